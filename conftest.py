@@ -1,0 +1,18 @@
+"""Settings shared by the tests and the examples in docstrings."""
+
+from pathlib import Path
+
+import jax
+import pytest
+
+jax.config.update("jax_enable_x64", True)
+
+SHARED = Path(__file__).resolve().parent.parent / "shared"
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of outside market data and reference prices, which a clone may lack."""
+    if not SHARED.is_dir():
+        pytest.skip("the outside data in ../shared is absent")
+    return SHARED

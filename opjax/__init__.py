@@ -1,0 +1,1 @@
+"""Differentiable derivatives pricing by operator methods."""
