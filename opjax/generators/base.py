@@ -4,7 +4,10 @@ import abc
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Inexact
+from jaxtyping import Array, ArrayLike, Inexact
+
+from opjax.errors import OpjaxError
+from opjax.generators.inputs import as_inexact
 
 
 class AbstractGenerator(eqx.Module):
@@ -73,3 +76,36 @@ class Dense(AbstractGenerator):
 
     def apply(self, values: Inexact[Array, "*batch n k"]) -> Inexact[Array, "*batch n k"]:
         return jnp.matmul(self.matrix, values, precision="highest")
+
+
+GeneratorLike = AbstractGenerator | ArrayLike
+"""A generator module, or a plain square array of rates."""
+
+
+def as_generator(generator: GeneratorLike) -> AbstractGenerator:
+    """Wrap a plain array as `Dense`, and refuse shapes that cannot be a generator."""
+    if not isinstance(generator, AbstractGenerator):
+        generator = Dense(as_inexact("generator", generator))
+    if isinstance(generator, Dense):
+        shape = generator.matrix.shape
+        if len(shape) < 2 or shape[-1] != shape[-2] or shape[-1] == 0:
+            raise OpjaxError(f"generator must be a square matrix, but has shape {shape}")
+    if isinstance(generator, Banded):
+        shape = generator.bands.shape
+        if len(shape) < 2 or shape[-2] % 2 == 0:
+            raise OpjaxError(f"Banded.bands must have an odd number of rows, but has shape {shape}")
+    return generator
+
+
+def off_diagonal(matrix: Inexact[Array, "*batch n n"]) -> Inexact[Array, "*batch n n"]:
+    return jnp.where(jnp.eye(matrix.shape[-1], dtype=bool), 0, matrix)
+
+
+def diagonal_matrix(entries: Inexact[Array, "*batch n"]) -> Inexact[Array, "*batch n n"]:
+    return jnp.where(jnp.eye(entries.shape[-1], dtype=bool), entries[..., None], 0)
+
+
+def from_rates(rates: Inexact[Array, "*batch n n"], killing: ArrayLike = 0.0) -> Dense:
+    """The generator with these off-diagonal rates whose rows sum to `-killing`, per year."""
+    jumps = off_diagonal(as_generator(rates).to_dense())
+    return Dense(jumps - diagonal_matrix(jumps.sum(-1) + killing))

@@ -1,0 +1,135 @@
+"""Nearest-neighbour generators that match the local mean and variance of a diffusion."""
+
+from typing import Literal, overload
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Complex, Float
+
+from opjax._fields import NON_NEGATIVE
+from opjax.errors import OpjaxError
+from opjax.generators.base import Banded, Dense, GeneratorLike, as_generator
+from opjax.generators.inputs import (
+    Field,
+    in_domain,
+    increasing_array,
+    on_nodes,
+    refuse_if_too_large,
+    state_values,
+)
+
+End = Literal["absorbing", "reflecting"]
+
+
+@overload
+def diffusion(
+    nodes: ArrayLike,
+    drift: Field,
+    vol: Field,
+    boundary: End | tuple[End, End] = ...,
+    killing: Field = ...,
+    *,
+    monotone: bool = ...,
+) -> Banded: ...
+@overload
+def diffusion(
+    nodes: ArrayLike,
+    drift: Field,
+    vol: Field,
+    boundary: Literal["periodic"],
+    killing: Field = ...,
+    *,
+    monotone: bool = ...,
+) -> Dense: ...
+def diffusion(
+    nodes: ArrayLike,
+    drift: Field,
+    vol: Field,
+    boundary: str | tuple[End, End] = "absorbing",
+    killing: Field = 0.0,
+    *,
+    monotone: bool = True,
+) -> Banded | Dense:
+    """The chain on `nodes` that approximates dx = drift dt + vol dW, with t in years.
+
+    With gaps u above and d below a node, the rates are
+
+        up = (v + drift d) / (u (u + d)),    down = (v - drift u) / (d (u + d)),
+
+    where v = max(vol^2, drift u, -drift d) is the least variance rate that keeps both
+    non-negative. `monotone=False` keeps v = vol^2: second order everywhere, but rates may be
+    negative. `drift`, `vol` and `killing` (a rate per year, taken off the diagonal) are numbers,
+    arrays with the nodes on their last axis, or functions of the nodes.
+
+    `boundary` is "absorbing", "reflecting", a (lower, upper) pair of those, or "periodic", where
+    the gap from the last node round to the first is the mean of the two end gaps.
+
+    >>> diffusion(jnp.array([0.0, 1.0, 2.0]), drift=0.5, vol=1.0).to_dense()[1].tolist()
+    [0.25, -1.0, 0.75]
+    """
+    x = increasing_array("nodes", nodes, at_least=3 if boundary == "periodic" else 2)
+    mean = on_nodes("drift", drift, x)
+    variance = on_nodes("vol", vol, x, NON_NEGATIVE) ** 2
+    loss = on_nodes("killing", killing, x)
+    if boundary == "periodic":
+        refuse_if_too_large(x.size**2, "a periodic generator", "use fewer nodes")
+        gaps = jnp.diff(x)
+        above = jnp.append(gaps, (gaps[0] + gaps[-1]) / 2)
+        down, up = _central_rates(jnp.roll(above, 1), above, mean, variance, monotone)
+        stay = jnp.eye(x.size, dtype=x.dtype)
+        moves = down[..., None] * jnp.roll(stay, -1, 1) + up[..., None] * jnp.roll(stay, 1, 1)
+        return Dense(moves - (down + up + loss)[..., None] * stay)
+    down, up = neighbour_rates(x, mean, variance, boundary, monotone)
+    return Banded(jnp.stack(jnp.broadcast_arrays(down, -(down + up) - loss, up), axis=-2))
+
+
+def neighbour_rates(
+    nodes: Float[Array, " n"],
+    drift: Float[Array, "*batch n"],
+    variance: Float[Array, "*batch n"],
+    boundary: str | tuple[End, End],
+    monotone: bool = True,
+) -> tuple[Float[Array, "*batch n"], Float[Array, "*batch n"]]:
+    """The rates one node down and one node up, ends included."""
+    ends = tuple(boundary) if isinstance(boundary, tuple | list) else (boundary, boundary)
+    if len(ends) != 2 or any(end not in ("absorbing", "reflecting") for end in ends):
+        raise OpjaxError(
+            "boundary must be 'absorbing', 'reflecting', a (lower, upper) pair of those or, "
+            f"for a diffusion, 'periodic', but is {boundary!r}"
+        )
+    gaps = jnp.diff(nodes)
+    below, above = jnp.concatenate([gaps[:1], gaps]), jnp.concatenate([gaps, gaps[-1:]])
+    down, up = _central_rates(below, above, drift, variance, monotone)
+
+    def inward(end: str, inward_drift: Array) -> Array | float:
+        # The mirror image of the outward move, plus the drift, which must act where vol is 0.
+        reflected = jnp.maximum(variance + inward_drift * above, 0) / above**2
+        return reflected if end == "reflecting" else 0.0
+
+    first, last = jnp.arange(nodes.size) == 0, jnp.arange(nodes.size) == nodes.size - 1
+    return (
+        jnp.where(first, 0, jnp.where(last, inward(ends[1], -drift), down)),
+        jnp.where(last, 0, jnp.where(first, inward(ends[0], drift), up)),
+    )
+
+
+def _central_rates(
+    below: Array, above: Array, drift: Array, variance: Array, monotone: bool
+) -> tuple[Array, Array]:
+    down = (variance - drift * above) / (below * (below + above))
+    up = (variance + drift * below) / (above * (below + above))
+    if not monotone:
+        return down, up
+    return (
+        jnp.where(down < 0, 0, jnp.where(up < 0, -drift / below, down)),
+        jnp.where(up < 0, 0, jnp.where(down < 0, drift / above, up)),
+    )
+
+
+def symbol(
+    generator: GeneratorLike, nodes: ArrayLike, frequencies: ArrayLike
+) -> Complex[Array, "*batch n p"]:
+    """The symbol sum_y L(x, y) exp(i p (y - x)) at each node x and frequency p, per year."""
+    operator = as_generator(generator)
+    x = state_values("nodes", nodes, operator.size)
+    waves = jnp.exp(1j * jnp.outer(x, in_domain("frequencies", frequencies)))
+    return operator.apply(waves) / waves

@@ -1,0 +1,104 @@
+"""Jump generators made by running a chain on a random clock, without eigenvectors."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float
+
+from opjax._fields import NON_NEGATIVE
+from opjax.errors import OpjaxError
+from opjax.generators.base import (
+    AbstractGenerator,
+    Banded,
+    Dense,
+    GeneratorLike,
+    as_generator,
+    diagonal_matrix,
+    from_rates,
+    off_diagonal,
+)
+from opjax.generators.inputs import (
+    Field,
+    in_domain,
+    increasing_array,
+    on_nodes,
+    refuse_if_too_large,
+)
+
+_GAMMA_NODES = 24  # Gauss-Legendre points: 1e-12 relative while nu times the rates is below 1e6.
+
+
+def gamma_clock(generator: GeneratorLike, nu: ArrayLike) -> Dense:
+    """The chain run on a gamma clock with mean t and variance nu t, for `nu` in years.
+
+        -log(I - nu L) / nu = integral over s in [0, 1] of (I - s nu L)^-1 L
+
+    Each point of the quadrature is itself a generator. `nu` broadcasts against the batch.
+
+    >>> gamma_clock([[-1.0, 1.0], [0.0, 0.0]], 1.0).matrix[0].round(6).tolist()  # log 2
+    [-0.693147, 0.693147]
+    """
+    operator = as_generator(generator)
+    refuse_if_too_large(operator.size**2, "the subordinated generator", "use fewer states")
+    return Dense(_gamma_clock(operator, in_domain("nu", nu, NON_NEGATIVE)))
+
+
+@jax.jit
+def _gamma_clock(operator: AbstractGenerator, nu: Array) -> Array:
+    matrix = operator.to_dense()
+    nu = nu.astype(matrix.dtype)
+    # In u = log(1 + c s) the integrand's poles are at least pi from the real axis.
+    stiffness = lax.stop_gradient(2 * nu * abs(matrix).max((-1, -2))) + 1
+    length = jnp.log1p(stiffness)
+
+    def add(total: Array, point: Array) -> tuple[Array, None]:
+        u = length * (point[0] + 1) / 2
+        weight = point[1] * length / 2 * jnp.exp(u) / stiffness
+        term = resolvent_times_generator(operator, nu * jnp.expm1(u) / stiffness)
+        return total + weight[..., None, None] * term, None
+
+    points = np.stack(np.polynomial.legendre.leggauss(_GAMMA_NODES), 1).astype(matrix.dtype)
+    return lax.scan(add, jnp.zeros_like(matrix * nu[..., None, None]), points)[0]
+
+
+def resolvent_times_generator(
+    operator: AbstractGenerator, wait: Float[Array, "*batch"]
+) -> Float[Array, "*batch n n"]:
+    """(I - wait L)^-1 L: the generator that leaps over exponential times of mean `wait`."""
+    wait, matrix = wait[..., None, None], operator.to_dense()
+    matrix = jnp.broadcast_to(matrix, jnp.broadcast_shapes(wait.shape, matrix.shape))
+    if isinstance(operator, Banded) and operator.width == 1:
+        down, stay, up = jnp.moveaxis(-wait * operator.bands, -2, 0)
+        return lax.linalg.tridiagonal_solve(down, 1 + stay, up, matrix)
+    return jnp.linalg.solve(jnp.eye(operator.size, dtype=matrix.dtype) - wait * matrix, matrix)
+
+
+def splice_jumps(up: GeneratorLike, down: GeneratorLike) -> Dense:
+    """The generator that rises at the rates of `up` and falls at those of `down`.
+
+    States must be in increasing order, and nothing is killed. Unequal sides add a large drift,
+    so follow this with `restore_drift`.
+    """
+    rising, falling = as_generator(up), as_generator(down)
+    if rising.size != falling.size:
+        raise OpjaxError(f"up has {rising.size} states and down has {falling.size}; use one lattice")
+    return from_rates(jnp.triu(rising.to_dense(), 1) + jnp.tril(falling.to_dense(), -1))
+
+
+def restore_drift(generator: GeneratorLike, nodes: ArrayLike, drift: Field) -> Dense:
+    """Add moves to a neighbour so that sum_y L(x, y) (y - x) = drift(x), per year.
+
+    A shortfall e adds the rate |e| / gap one step in its direction, and so |e| gap to the
+    variance rate. The two end rows are left as they are, and so is any killing.
+    """
+    matrix = as_generator(generator).to_dense()
+    x = increasing_array("nodes", nodes, at_least=2)
+    if x.size != matrix.shape[-1]:
+        raise OpjaxError(f"nodes must number {matrix.shape[-1]} as the states do, not {x.size}")
+    moves = x[None, :] - x[:, None]
+    shortfall = (on_nodes("drift", drift, x) - (matrix * moves).sum(-1))[..., None]
+    row, column = jnp.arange(x.size)[:, None], jnp.arange(x.size)[None, :]
+    chosen = (column == row + jnp.where(shortfall > 0, 1, -1)) & (row > 0) & (row < x.size - 1)
+    added = off_diagonal(chosen * shortfall / jnp.where(row == column, 1, moves))
+    return Dense(matrix + added - diagonal_matrix(added.sum(-1)))

@@ -1,0 +1,1 @@
+"""Laws of path functionals of a Markov chain, without simulation."""
