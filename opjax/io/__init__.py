@@ -1,0 +1,6 @@
+"""Quote files, trade files and saved objects."""
+
+from opjax.io._quote_files import read_quotes
+from opjax.io._saved import load, save
+
+__all__ = ["load", "read_quotes", "save"]

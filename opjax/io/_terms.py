@@ -1,0 +1,143 @@
+"""What each row of a table is an option on, and when: side, strike, expiry, valuation time."""
+
+import datetime
+import re
+from collections.abc import Iterator
+
+import numpy as np
+from jaxtyping import Float
+
+from opjax.errors import OpjaxError
+from opjax.io._dates import as_moment, is_date
+from opjax.io._layouts import TENOR, is_tenor
+from opjax.io._listed import Symbol, close_unless_timed, last_trading_moment
+from opjax.io._numbers import decimal_mark, is_number, parse_number
+from opjax.io._sheets import Cell
+from opjax.io._table import Table
+
+Column = Float[np.ndarray, " rows"]
+Symbols = list[Symbol | None]
+
+YEARS_IN = {"years": 1.0, "months": 1 / 12, "weeks": 7 / 365, "days": 1 / 365}
+MAX_YEARS = 100
+
+_YEAR = datetime.timedelta(days=365)
+_SIDES = {"": np.nan} | dict.fromkeys(["call", "calls", "c", "ce"], 1.0)
+_SIDES |= dict.fromkeys(["put", "puts", "p", "pe"], -1.0)
+
+
+def _labelled(table: Table, labels: str) -> Iterator[list[Cell]]:
+    """What follows a label in the title rows, as in `Last: 4500`, nearest the header first."""
+    for row in reversed(table.titles):
+        for position, cell in enumerate(row.cells):
+            if found := re.fullmatch(rf"(?:{labels})\s*(?:[:=]\s*(.*))?", str(cell), re.I):
+                yield [c for c in (found[1], *row.cells[position + 1 :]) if c]
+
+
+def title_spot(table: Table) -> float | None:
+    candidates = [cells[0] for cells in _labelled(table, "last|spot|spot price") if cells]
+    for row in table.titles:
+        # Older CBOE files open with the name in brackets, the last price and the change.
+        if "symbol" in table and len(row.cells) == 3 and str(row.cells[0]).endswith(")"):
+            candidates.append(row.cells[1])
+    for cell in filter(is_number, candidates):
+        mark = decimal_mark([cell]) or table.decimal or decimal_mark(table.columns.get("bid", ()))
+        return parse_number(cell, mark or ".")
+    return None
+
+
+def _title_stamp(table: Table) -> datetime.datetime | None:
+    candidates = [str(row.cells[0]) for row in table.titles if " @ " in str(row.cells[0])]
+    for cells in _labelled(table, "date|as of|valuation date|quote date"):
+        # An unquoted stamp is split at its commas.
+        candidates += [" ".join(map(str, cells[:count])) for count in (3, 2, 1)]
+    stamp = next(filter(is_date, candidates), None)
+    return as_moment(stamp, "the date in the title", table.day_first) if stamp else None
+
+
+def valuation_moment(table: Table) -> datetime.datetime | None:
+    """From a column, else the title, else the latest trade."""
+    if "date" in table:
+        moments = {close_unless_timed(moment) for moment in table.moments("date") if moment}
+        return max(moments)
+    if stamp := _title_stamp(table):
+        return last_trading_moment(stamp) if "symbol" in table else close_unless_timed(stamp)
+    if "last_trade" in table:
+        trades = {moment for moment in table.moments("last_trade") if moment}
+        return last_trading_moment(max(map(close_unless_timed, trades)))
+    return None
+
+
+def _years_to(moments: list[datetime.datetime | None], now: datetime.datetime | None) -> Column:
+    if now is None:
+        raise OpjaxError("expiries are dates, but the day of the quotes is not stated; give `date`")
+    years = {m: (close_unless_timed(m) - now) / _YEAR if m else np.nan for m in set(moments)}
+    return np.array([years[moment] for moment in moments])
+
+
+def days_since_trade(table: Table, now: datetime.datetime) -> Column:
+    return -365 * _years_to(table.moments("last_trade"), now)
+
+
+def _tenor_years(table: Table, role: str, cell: Cell) -> float:
+    found = TENOR.fullmatch(str(cell))
+    if not found:
+        raise table.refuse(role, cell, "is not a tenor, as the other rows are; write it like 3M")
+    unit = next(years for name, years in YEARS_IN.items() if name[0] == found[2].lower())
+    return float(found[1].replace(",", ".")) * unit
+
+
+def _column_years(table: Table, now: datetime.datetime | None, unit: str | None) -> Column:
+    role = next((role for role in ("years", "expiry", "days") if role in table), None)
+    if role is None:
+        raise OpjaxError("no row states an expiry; fill in that column, or set `columns`")
+    if role == "expiry" and now is None and "days" in table:
+        role = "days"
+    cells = [cell for cell in dict.fromkeys(table.columns[role]) if cell != ""]
+    if is_tenor(cells[0]):
+        tenors = {cell: _tenor_years(table, role, cell) for cell in cells}
+        return np.array([tenors.get(cell, np.nan) for cell in table.columns[role]])
+    if is_date(cells[0]) or not is_number(cells[0]):
+        return _years_to(table.moments(role), now)
+    numbers = table.numbers(role)
+    longest = np.nanmax(numbers)
+    all_whole = not np.nansum(numbers % 1)
+    if role == "expiry" and unit is None and longest > (10 if all_whole else 50):
+        raise OpjaxError(
+            f"expiries run to {longest:g}, which could be days, weeks, months or years; set "
+            "`expiry_unit` to one of those"
+        )
+    return numbers * YEARS_IN[unit or ("days" if role == "days" else "years")]
+
+
+def expiries(
+    table: Table, symbols: Symbols, now: datetime.datetime | None, unit: str | None
+) -> Column:
+    """Years to expiry. A symbol comes first, since only it tells the hour of settlement."""
+    has_column = any(role in table for role in ("years", "expiry", "days"))
+    years = np.full(len(symbols), np.nan)
+    if any(symbols) and (now is not None or not has_column):
+        years = _years_to([symbol and symbol.settlement for symbol in symbols], now)
+    if np.isnan(years).all() or (has_column and np.isnan(years).any()):
+        years = np.where(np.isnan(years), _column_years(table, now, unit), years)
+    if (years > MAX_YEARS).any():
+        row = table.row_numbers[int(np.nanargmax(years))]
+        raise OpjaxError(
+            f"row {row} expires in over {MAX_YEARS} years; correct it, or set `expiry_unit`"
+        )
+    return years
+
+
+def sides(table: Table, symbols: Symbols) -> Column | None:
+    """1 for a call and -1 for a put, or None if the table does not say."""
+    from_symbols = np.array([symbol.side if symbol else np.nan for symbol in symbols])
+    if "kind" not in table:
+        return from_symbols if any(symbols) else None
+    for cell in dict.fromkeys(table.columns["kind"]):
+        if str(cell).lower() not in _SIDES:
+            raise table.refuse("kind", cell, "is not call or put; correct it, or set `columns`")
+    stated = np.array([_SIDES[str(cell).lower()] for cell in table.columns["kind"]])
+    if (clash := stated * from_symbols < 0).any():
+        cell = table.columns["symbol"][int(np.argmax(clash))]
+        raise table.refuse("symbol", cell, "contradicts the row's kind; correct one of them")
+    return np.where(np.isnan(stated), from_symbols, stated)

@@ -1,0 +1,170 @@
+"""Reads books of trades, from JSON lines or a JSON array."""
+
+import math
+import re
+import warnings
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+from opjax.errors import LimitError, OpjaxError
+from opjax.io import _codec
+from opjax.io._codec import Calendar
+from opjax.io._dates import DAYS_IN_YEAR, as_moment
+from opjax.io._files import PathLike, decode, read_bytes
+from opjax.io._json import TOKEN, parse_json
+from opjax.market import Market
+
+MAX_TRADES = 1_000_000
+
+_KEYS = ("id", "model", "contract", "market", "quantity", "valuation_date", "day_count", "format")
+_ID = re.compile(r'"id"\s*:\s*"([^"\\]*)"')
+_COMMENT = re.compile(r"^[ \t]*(#|//).*", re.M)
+_PIECE = re.compile(rf"{TOKEN.pattern}|\n")
+_OPENING = re.compile(r'\s*\{(?!\s*"(?:type|spot|rate|times)")')
+
+
+class Trade(NamedTuple):
+    id: str | int
+    model: Any
+    contract: Any
+    market: Market
+    quantity: float | None
+
+
+class FailedTrade(NamedTuple):
+    id: str | int
+    reason: str
+
+
+class Defaults(NamedTuple):
+    """What stands in for the parts that a trade leaves out."""
+
+    model: Any = None
+    market: Market | None = None
+    calendar: Calendar = Calendar()
+
+
+def _records(text: str) -> Iterator[tuple[int, str]]:
+    """Each outermost object, or stray line, with its line number.
+
+    Brackets are matched without parsing, so that one broken record does not hide the next.
+    """
+    text = _COMMENT.sub("", text)
+    if re.match(r"\s*\[\s*[{\]]", text):
+        text = text.replace("[", " ", 1).rstrip().removesuffix("]")
+    start = depth = indent = 0
+    line = first_line = 1
+    for piece in _PIECE.finditer(text + "\n"):
+        token, ends = piece[0], False
+        if token == "\n":
+            line += 1
+            opening = _OPENING.match(text, piece.end(), piece.end() + 200)
+            ends = depth <= 0 or (opening is not None and len(opening[0]) - 1 <= indent)
+        elif token in "{[":
+            if depth == 0:
+                before = text[max(piece.start() - 200, 0) : piece.start()]
+                indent = len(before) - len(before.rstrip(" \t"))
+            depth += 1
+        elif token in "}]":
+            depth -= 1
+            # What follows on the line belongs to this record, unless it opens another.
+            ends = depth == 0 and bool(re.match(r"[ \t,]*\{", text[piece.end() : piece.end() + 20]))
+        if ends:
+            if record := text[start : piece.end()].strip().strip(", \t"):
+                yield first_line, record
+            start, depth, first_line = piece.end(), 0, line
+
+
+def make_calendar(valuation_date: Any, day_count: Any, default: Calendar) -> Calendar:
+    if valuation_date is not None:
+        default = default._replace(
+            valuation_date=as_moment(valuation_date, "valuation_date").date()
+        )
+    if day_count is not None:
+        name = _codec.resolve(day_count, DAYS_IN_YEAR, "there is no day_count")
+        default = default._replace(day_count=name)
+    return default
+
+
+def _known_fields(record: Any, ignored: set[str]) -> dict[str, Any]:
+    if not isinstance(record, dict):
+        raise OpjaxError('a trade is an object: {"id": ..., "model": ..., "contract": ...}')
+    fields: dict[str, Any] = {}
+    for key, value in record.items():
+        name = _codec.spelling_of(key, _KEYS)
+        if name in fields:
+            raise OpjaxError(f"{name!r} is given twice; keep one")
+        if name:
+            fields[name] = value
+        elif close := "quantity" if key.lower() == "qty" else _codec.closest(key, _KEYS, 0.75):
+            raise OpjaxError(f"a trade has no field {key!r}; did you mean {close!r}?")
+        else:
+            ignored.add(key)
+    return {name: value for name, value in fields.items() if value is not None}
+
+
+def _part(name: str, fields: dict[str, Any], default: Any, calendar: Calendar) -> Any:
+    if name not in fields:
+        if default is None:
+            remedy = "add one" if name == "contract" else "add one, or supply it with --fit"
+            raise OpjaxError(f"the trade has no {name}; {remedy}")
+        return default
+    part = _codec.decode(fields[name], name, calendar, Market if name == "market" else None)
+    if not type(part).__module__.startswith(f"opjax.{name}") or (
+        name == "market" and not isinstance(part, Market)
+    ):
+        raise OpjaxError(f"`{name}` holds a {type(part).__name__}; put a {name} there")
+    return part
+
+
+def _trade(label: str | int, fields: dict[str, Any], defaults: Defaults) -> Trade:
+    _codec.check_format(fields.get("format", _codec.FORMAT))
+    dates = fields.get("valuation_date"), fields.get("day_count")
+    calendar = make_calendar(*dates, defaults.calendar)
+    quantity = _codec.decode_numbers(fields.get("quantity"), "quantity")
+    if quantity is not None and not (isinstance(quantity, int | float) and abs(quantity) < 1e100):
+        raise OpjaxError(f"quantity must be a finite number, but is {str(quantity)[:40]!r}")
+    model = _part("model", fields, defaults.model, calendar)
+    contract = _part("contract", fields, None, calendar)
+    # Rate and credit models may need nothing from the market.
+    market = _part("market", fields, defaults.market or Market(), calendar)
+    return Trade(label, model, contract, market, quantity)
+
+
+def _label(value: Any) -> str | int:
+    if isinstance(value, float) and math.isfinite(value):
+        return int(value) if value.is_integer() else str(value)
+    if type(value) not in (str, int):
+        raise OpjaxError("id must be text or a number")
+    return value.encode(errors="replace").decode() if isinstance(value, str) else value
+
+
+def read_trades(path: PathLike, defaults: Defaults) -> list[Trade | FailedTrade]:
+    """The file's trades in order. A bad one becomes a `FailedTrade`, and costs no other."""
+    records = []
+    for record in _records(decode(read_bytes(path), path, warn_of_guess=True)):
+        records.append(record)
+        if len(records) > MAX_TRADES:
+            raise LimitError(f"{path} is over the limit of {MAX_TRADES:,} trades; split it")
+    if not any("{" in text for _, text in records):
+        raise OpjaxError(f"{path} holds no trades; write one JSON object a line")
+    trades: list[Trade | FailedTrade] = []
+    ignored: set[str] = set()
+    for line, text in records:
+        named = _ID.search(text)
+        label: str | int = named[1] if named else f"line {line}"
+        try:
+            parsed = parse_json(text)
+            if isinstance(parsed, dict) and parsed.get("id") is not None:
+                label = _label(parsed["id"])
+            fields = _known_fields(parsed, ignored)
+            label = _label(fields.get("id", f"line {line}"))
+            trades.append(_trade(label, fields, defaults))
+        except OpjaxError as error:
+            trades.append(FailedTrade(label, f"line {line}: {error}"))
+    if ignored:
+        names = ", ".join(repr(key[:40]) for key in sorted(ignored)[:10])
+        warnings.warn(
+            f"{path}: these are no fields of a trade, and are ignored: {names}", stacklevel=2
+        )
+    return trades
