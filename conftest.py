@@ -1,11 +1,16 @@
 """Settings shared by the tests and the examples in docstrings."""
 
+import os
 from pathlib import Path
 
 import jax
 import pytest
 
 jax.config.update("jax_enable_x64", True)
+if jax.__version__.startswith("0.10."):  # halves the time to compile; other versions may lack it
+    os.environ["XLA_FLAGS"] = (
+        os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
+    )
 
 SHARED = Path(__file__).resolve().parent.parent / "shared"
 

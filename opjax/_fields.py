@@ -175,3 +175,30 @@ def is_valid(tree: Any) -> Bool[Array, ""]:
 
 def increasing(name: str, times: Any) -> Rule:
     return times[1:] > times[:-1], f"{name} must increase strictly; sort them and drop repeats"
+
+
+def as_pytree(function: Any) -> Any:
+    """Make a plain function static, so that a model that holds it passes through `jax.jit`."""
+    if isinstance(function, eqx.Module):
+        arrays, rest = eqx.partition(function, eqx.is_inexact_array)
+        leaves, structure = jax.tree.flatten(rest)
+        return _Function(arrays, tuple(leaves), structure) if leaves else function
+    return jax.tree_util.Partial(function) if callable(function) else function
+
+
+class _Function(eqx.Module):
+    """A module such as `eqx.nn.MLP`, with the leaves that are not numbers made static."""
+
+    parameters: Any
+    leaves: tuple = eqx.field(static=True)
+    structure: Any = eqx.field(static=True)
+
+    def __call__(self, *arguments: Array) -> Array:
+        rest = jax.tree.unflatten(self.structure, self.leaves)
+        return eqx.combine(self.parameters, rest)(*arguments)
+
+
+def check_tree(tree: Any) -> None:
+    """Check modules again, as `eqx.tree_at` and optimizers change them without any check."""
+    for module in checked_modules(tree):
+        Checked.__check_init__(module)

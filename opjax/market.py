@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
@@ -84,6 +85,17 @@ class Market(Checked):
     def carry(self, time: Float[ArrayLike, "*shape"]) -> Float[Array, "*shape"]:
         """Rate less yield, integrated from today to `time` (years)."""
         return _integral(self.rate, time) - _integral(self.dividend_yield, time)
+
+    def _instant(self, time: Float[ArrayLike, ""]) -> tuple[Array, Array]:
+        """The forward rate, and that less the forward yield, at `time`."""
+        time = jnp.asarray(time, dtype=float)
+        both = lambda t: (_integral(self.rate, t), self.carry(t))  # noqa: E731
+        return jax.jvp(both, (time,), (jnp.ones_like(time),))[1]
+
+    def _breaks(self) -> Float[Array, " breaks"]:
+        """The times at which a forward rate or yield changes."""
+        curves = [c for c in (self.rate, self.dividend_yield) if isinstance(c, Curve)]
+        return jnp.concatenate([jnp.zeros(0), *(curve.times[:-1] for curve in curves)])
 
     def forward(self, time: Float[ArrayLike, "*shape"]) -> Float[Array, "*shape"]:
         """The forward price for delivery at `time` (years), cash dividends deducted."""

@@ -3,6 +3,7 @@
 import abc
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Inexact
 
@@ -45,12 +46,7 @@ class Banded(AbstractGenerator):
         return self.bands.shape[-2] // 2
 
     def to_dense(self) -> Inexact[Array, "*batch n n"]:
-        offset = jnp.arange(self.size)[None, :] - jnp.arange(self.size)[:, None]
-        terms = (
-            jnp.where(offset == j - self.width, self.bands[..., j, :, None], 0)
-            for j in range(2 * self.width + 1)
-        )
-        return sum(terms, start=jnp.zeros((), self.bands.dtype))
+        return _spread_bands(self.bands)
 
     def apply(self, values: Inexact[Array, "*batch n k"]) -> Inexact[Array, "*batch n k"]:
         padding = [(0, 0)] * (values.ndim - 2) + [(self.width, self.width), (0, 0)]
@@ -60,6 +56,14 @@ class Banded(AbstractGenerator):
             for j in range(2 * self.width + 1)
         )
         return sum(terms, start=jnp.zeros((), self.bands.dtype))
+
+
+@jax.jit
+def _spread_bands(bands: Inexact[Array, "*batch diagonals n"]) -> Inexact[Array, "*batch n n"]:
+    diagonals, size = bands.shape[-2:]
+    band = jnp.arange(size)[None, :] - jnp.arange(size)[:, None] + diagonals // 2
+    terms = (jnp.where(band == j, bands[..., j, :, None], 0) for j in range(diagonals))
+    return sum(terms, start=jnp.zeros((), bands.dtype))
 
 
 class Dense(AbstractGenerator):
@@ -97,10 +101,12 @@ def as_generator(generator: GeneratorLike) -> AbstractGenerator:
     return generator
 
 
+@jax.jit
 def off_diagonal(matrix: Inexact[Array, "*batch n n"]) -> Inexact[Array, "*batch n n"]:
     return jnp.where(jnp.eye(matrix.shape[-1], dtype=bool), 0, matrix)
 
 
+@jax.jit
 def diagonal_matrix(entries: Inexact[Array, "*batch n"]) -> Inexact[Array, "*batch n n"]:
     return jnp.where(jnp.eye(entries.shape[-1], dtype=bool), entries[..., None], 0)
 

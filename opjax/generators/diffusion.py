@@ -1,7 +1,9 @@
 """Nearest-neighbour generators that match the local mean and variance of a diffusion."""
 
+import functools
 from typing import Literal, overload
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float
 
@@ -68,34 +70,50 @@ def diffusion(
     """
     x = increasing_array("nodes", nodes, at_least=3 if boundary == "periodic" else 2)
     mean = on_nodes("drift", drift, x)
-    variance = on_nodes("vol", vol, x, NON_NEGATIVE) ** 2
+    noise = on_nodes("vol", vol, x, NON_NEGATIVE)
     loss = on_nodes("killing", killing, x)
     if boundary == "periodic":
         refuse_if_too_large(x.size**2, "a periodic generator", "use fewer nodes")
-        gaps = jnp.diff(x)
-        above = jnp.append(gaps, (gaps[0] + gaps[-1]) / 2)
-        down, up = _central_rates(jnp.roll(above, 1), above, mean, variance, monotone)
-        stay = jnp.eye(x.size, dtype=x.dtype)
-        moves = down[..., None] * jnp.roll(stay, -1, 1) + up[..., None] * jnp.roll(stay, 1, 1)
-        return Dense(moves - (down + up + loss)[..., None] * stay)
-    down, up = neighbour_rates(x, mean, variance, boundary, monotone)
+        return _periodic(x, mean, noise, loss, monotone)
+    return _bounded(x, mean, noise, loss, checked_ends(boundary), monotone)
+
+
+@functools.partial(jax.jit, static_argnames="monotone")
+def _periodic(x: Array, mean: Array, vol: Array, loss: Array, monotone: bool) -> Dense:
+    gaps = jnp.diff(x)
+    above = jnp.append(gaps, (gaps[0] + gaps[-1]) / 2)
+    down, up = _central_rates(jnp.roll(above, 1), above, mean, vol**2, monotone)
+    stay = jnp.eye(x.size, dtype=x.dtype)
+    moves = down[..., None] * jnp.roll(stay, -1, 1) + up[..., None] * jnp.roll(stay, 1, 1)
+    return Dense(moves - (down + up + loss)[..., None] * stay)
+
+
+@functools.partial(jax.jit, static_argnames=("ends", "monotone"))
+def _bounded(
+    x: Array, mean: Array, vol: Array, loss: Array, ends: tuple[str, ...], monotone: bool
+) -> Banded:
+    down, up = neighbour_rates(x, mean, vol**2, ends, monotone)
     return Banded(jnp.stack(jnp.broadcast_arrays(down, -(down + up) - loss, up), axis=-2))
 
 
-def neighbour_rates(
-    nodes: Float[Array, " n"],
-    drift: Float[Array, "*batch n"],
-    variance: Float[Array, "*batch n"],
-    boundary: str | tuple[End, End],
-    monotone: bool = True,
-) -> tuple[Float[Array, "*batch n"], Float[Array, "*batch n"]]:
-    """The rates one node down and one node up, ends included."""
+def checked_ends(boundary: str | tuple[End, End]) -> tuple[str, ...]:
     ends = tuple(boundary) if isinstance(boundary, tuple | list) else (boundary, boundary)
     if len(ends) != 2 or any(end not in ("absorbing", "reflecting") for end in ends):
         raise OpjaxError(
             "boundary must be 'absorbing', 'reflecting', a (lower, upper) pair of those or, "
             f"for a diffusion, 'periodic', but is {boundary!r}"
         )
+    return ends
+
+
+def neighbour_rates(
+    nodes: Float[Array, " n"],
+    drift: Float[Array, "*batch n"],
+    variance: Float[Array, "*batch n"],
+    ends: tuple[str, ...],
+    monotone: bool = True,
+) -> tuple[Float[Array, "*batch n"], Float[Array, "*batch n"]]:
+    """The rates one node down and one node up, ends included."""
     gaps = jnp.diff(nodes)
     below, above = jnp.concatenate([gaps[:1], gaps]), jnp.concatenate([gaps, gaps[-1:]])
     down, up = _central_rates(below, above, drift, variance, monotone)

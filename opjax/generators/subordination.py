@@ -82,7 +82,9 @@ def splice_jumps(up: GeneratorLike, down: GeneratorLike) -> Dense:
     """
     rising, falling = as_generator(up), as_generator(down)
     if rising.size != falling.size:
-        raise OpjaxError(f"up has {rising.size} states and down has {falling.size}; use one lattice")
+        raise OpjaxError(
+            f"up has {rising.size} states and down has {falling.size}; use one lattice"
+        )
     return from_rates(jnp.triu(rising.to_dense(), 1) + jnp.tril(falling.to_dense(), -1))
 
 

@@ -5,11 +5,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from opjax._fields import is_traced
 from opjax.errors import OpjaxError
 from opjax.generators.base import AbstractGenerator, Banded, GeneratorLike, as_generator
+from opjax.generators.inputs import refuse_if_too_large
 
 _ROUND_OFF = 32  # In units of the last place of a row's absolute sum.
 
@@ -47,7 +48,12 @@ def is_generator(generator: GeneratorLike) -> Bool[Array, "*batch"]:
 
     Works on traced values. A complex matrix, such as a Fourier block, need only be finite.
     """
-    rates, columns = _rows(jax.lax.stop_gradient(as_generator(generator)), jnp)
+    return _is_generator(jax.lax.stop_gradient(as_generator(generator)))
+
+
+@jax.jit
+def _is_generator(operator: AbstractGenerator) -> Array:
+    rates, columns = _rows(operator, jnp)
     return ~jnp.stack(list(_faults(rates, columns, jnp).values())).any((0, -1, -2))
 
 
@@ -75,3 +81,16 @@ def validity_factor(generator: AbstractGenerator) -> Any:
         return jnp.where(is_generator(generator), 1.0, jnp.nan)
     check_generator(generator)
     return 1.0
+
+
+def one_real_generator(generator: GeneratorLike) -> Float[Array, "n n"]:
+    """The checked matrix of a single real generator; NaN if it is traced and invalid."""
+    operator = as_generator(generator)
+    refuse_if_too_large(operator.size**2, "the generator's matrix", "use fewer states")
+    matrix = operator.to_dense()
+    if matrix.ndim != 2 or jnp.iscomplexobj(matrix):
+        raise OpjaxError(
+            f"generator must be one real matrix, but is {matrix.dtype} of shape {matrix.shape}; "
+            "use jax.vmap for a batch"
+        )
+    return matrix * validity_factor(operator)

@@ -18,12 +18,11 @@ import numpy as np
 
 from opjax._fields import is_traced
 from opjax.calibration.quotes import Quotes
-from opjax.errors import LimitError, OpjaxError
+from opjax.errors import OpjaxError
 from opjax.io._dates import as_moment, year_fraction
 from opjax.market import Curve, Market
 
 FORMAT = 1
-MAX_SCHEDULE_DATES = 100_000
 
 _OTHER_TYPES: tuple[type, ...] = (Market, Curve, Quotes)
 # Values that JSON lacks. A field of numbers needs none of these: it is written as plain lists.
@@ -171,12 +170,6 @@ def _decode_schedule(value: Any, where: str, calendar: Calendar) -> Any:
         value = int(value) if re.fullmatch(r"[0-9]{1,18}", value) else value.strip().lower()
     if isinstance(value, float) and value.is_integer():
         value = int(value)
-    length = len(value) if isinstance(value, list) else value
-    if isinstance(length, int) and length > MAX_SCHEDULE_DATES:
-        raise LimitError(
-            f"{where} has more dates than the limit of {MAX_SCHEDULE_DATES:,}; use fewer, or "
-            "'continuous'"
-        )
     return decode_numbers(value, where, calendar) if isinstance(value, list) else value
 
 

@@ -44,6 +44,8 @@ TENOR = re.compile(r"(\d+(?:[.,]\d+)?) ?(d|w|m|y)(?:ays?|eeks?|ks?|o|onths?|ears
 _RANKS = {
     name: (role, rank) for role, names in ROLES.items() for rank, name in enumerate(names.split())
 }
+_NOTE = re.compile(r"#|(grand |sub)?totals?\b", re.I)
+_BLOCKS = ("call", "calls", "put", "puts")
 _SIDED = ("symbol", "bid", "ask", "price", "vol", "last")
 _LEVELS = {"bid", "price", "vol", "last"}
 _TIMES = {"expiry", "years", "days"}
@@ -71,12 +73,15 @@ def _positions(header: Row, sample: list[Row], names: dict[str, str]) -> dict[st
     """The column of each role: for calls, for puts, and ("") for both."""
     best: dict[tuple[str, str], tuple[int, int]] = {}
     block = ""
-    for position, cell in enumerate(header.cells):
-        key = _key(cell)
-        side, key = _sided(key)
+    order = list(enumerate(header.cells))
+    marks = [key for key in map(_key, header.cells) if key in (*_BLOCKS, "bid")]
+    if marks and marks[0] == "bid" and marks[-1] in _BLOCKS:
+        order.reverse()  # Each side's name closes its block instead of opening it.
+    for position, cell in order:
+        side, key = _sided(_key(cell))
         role, rank = _RANKS.get(key, ("", 0))
         below = [row.cells[position] for row in sample if position < len(row.cells)]
-        if key in ("call", "calls", "put", "puts"):
+        if key in _BLOCKS:
             side = key.removesuffix("s")
             # CBOE heads each side's block with a column of symbols; others put prices there.
             block, role = ("", "price") if any(map(is_number, below)) else (side, "symbol")
@@ -97,12 +102,12 @@ def _positions(header: Row, sample: list[Row], names: dict[str, str]) -> dict[st
 
 
 def _body(header: Row, rows: list[Row]) -> list[Row]:
-    """The rows of data: not notes, comments or the header again."""
+    """The rows of data: not notes, totals or the header again."""
     width = len(header.cells)
     body = [
         row
         for row in rows
-        if len(row.cells) > 1 and row.cells != header.cells and str(row.cells[0])[:1] != "#"
+        if len(row.cells) > 1 and row.cells != header.cells and not _NOTE.match(str(row.cells[0]))
     ]
     for row in body:
         if len(row.cells) > width:
@@ -117,12 +122,14 @@ def _body(header: Row, rows: list[Row]) -> list[Row]:
 
 def _stack(sheet: Sheet, at: int, sides: dict[str, dict[str, int]]) -> Table:
     header = sheet.rows[at]
-    for roles in sides.values():
-        if "repeated" in roles:
-            raise OpjaxError(
-                f"row {header.number} has two columns named {header.cells[roles['repeated']]!r}; "
-                "rename them by side, as in call_bid and put_bid"
-            )
+    unclear = [roles["repeated"] for roles in sides.values() if "repeated" in roles]
+    if len(sides) > 1 and "bid" in sides[""]:
+        unclear.append(sides[""]["bid"])
+    if unclear:
+        raise OpjaxError(
+            f"row {header.number}: cannot tell whether column {header.cells[unclear[0]]!r} is of "
+            "calls or puts; name such columns by side, as in call_bid and put_bid"
+        )
     body = _body(header, sheet.rows[at + 1 :])
     blocks = {side: sides[""] | roles for side, roles in sides.items() if side} or sides
     headers = {

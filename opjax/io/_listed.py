@@ -17,7 +17,7 @@ _INDEX_OF_ROOT = {
     **{"SPXW": "SPX", "SPXPM": "SPX", "SPXQ": "SPX", "NDXP": "NDX", "VIXW": "VIX"},
     **{"RUTW": "RUT", "RUTQ": "RUT", "DJXW": "DJX"},
 }
-_OCC = re.compile(r"([A-Z]{1,6}\d?) *(\d\d)(\d\d)(\d\d)([CP])(\d{8})(?!\d)")
+_OCC = re.compile(r"(?<![A-Z0-9])([A-Z]{1,6}\d?) *(\d\d)(\d\d)(\d\d)([CP])(\d{8})(?!\d)")
 # Before 2014 or so: year, day, then a letter for both the month and the side, then the strike.
 _OLD_CBOE = re.compile(r"\(([A-Z]{1,6}\d?)(\d\d)(\d\d)([A-X])(\d+(?:\.\d+)?)(?:-\w+)?\)")
 

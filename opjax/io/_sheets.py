@@ -7,6 +7,7 @@ import itertools
 import math
 import numbers
 import re
+import unicodedata
 import warnings
 import zipfile
 from collections.abc import Iterable
@@ -23,7 +24,7 @@ Cell = str | float | datetime.datetime
 
 _BLANKS = frozenset(
     ["-", "--", "\u2013", "\u2014", "na", "n/a", "#n/a", "n.a.", "nan", "nat", "null", "none"]
-)
+) | frozenset(["#div/0!", "#value!", "#num!", "#ref!", "#name?", "#null!"])
 
 
 class Row(NamedTuple):
@@ -40,7 +41,7 @@ class Sheet(NamedTuple):
 
 
 def _text(value: str) -> str:
-    value = value.strip().strip("\u200b")
+    value = unicodedata.normalize("NFKC", value).strip().strip("\u200b")
     if value.startswith('="') and value.endswith('"'):
         value = value[2:-1]
     return "" if value.lower() in _BLANKS else value.removeprefix("'")

@@ -128,15 +128,19 @@ def expiries(
     return years
 
 
+def _word(cell: Cell) -> str:
+    return str(cell).lower().removesuffix(".")
+
+
 def sides(table: Table, symbols: Symbols) -> Column | None:
     """1 for a call and -1 for a put, or None if the table does not say."""
     from_symbols = np.array([symbol.side if symbol else np.nan for symbol in symbols])
     if "kind" not in table:
         return from_symbols if any(symbols) else None
     for cell in dict.fromkeys(table.columns["kind"]):
-        if str(cell).lower() not in _SIDES:
+        if _word(cell) not in _SIDES:
             raise table.refuse("kind", cell, "is not call or put; correct it, or set `columns`")
-    stated = np.array([_SIDES[str(cell).lower()] for cell in table.columns["kind"]])
+    stated = np.array([_SIDES[_word(cell)] for cell in table.columns["kind"]])
     if (clash := stated * from_symbols < 0).any():
         cell = table.columns["symbol"][int(np.argmax(clash))]
         raise table.refuse("symbol", cell, "contradicts the row's kind; correct one of them")

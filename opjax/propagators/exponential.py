@@ -45,9 +45,9 @@ def propagator(
     with jax.ensure_compile_time_eval():
         operator, time = as_generator(generator), in_domain("t", t, NON_NEGATIVE)
     refuse_if_too_large(
-        math.prod(_batch_shape(operator, time)) * operator.size**2,
+        _kernel_count(operator, time) * operator.size**2,
         "the kernel",
-        "use fewer states or a smaller batch, or act on vectors with `backward` or `forward`",
+        "use fewer states or a smaller batch, or `backward` or `forward` with steps",
     )
     if check:
         time = time * validity_factor(operator)
@@ -69,14 +69,19 @@ def exponential(
     return square_repeatedly(*_STEPS[start](operator, time))
 
 
-def _batch_shape(operator: AbstractGenerator, time: Array) -> tuple[int, ...]:
-    stored = operator.bands if isinstance(operator, Banded) else jax.eval_shape(operator.to_dense)
+def batch_shape(operator: AbstractGenerator) -> tuple[int, ...]:
+    if isinstance(operator, Banded):
+        return operator.bands.shape[:-2]
+    return jax.eval_shape(type(operator).to_dense, operator).shape[:-2]
+
+
+def _kernel_count(operator: AbstractGenerator, time: Array) -> int:
     try:
-        return np.broadcast_shapes(stored.shape[:-2], time.shape)
+        return math.prod(np.broadcast_shapes(batch_shape(operator), time.shape))
     except ValueError:
         raise OpjaxError(
             f"t has shape {time.shape}, which does not broadcast against the generator's batch "
-            f"of shape {stored.shape[:-2]}"
+            f"of shape {batch_shape(operator)}"
         ) from None
 
 

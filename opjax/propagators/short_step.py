@@ -5,6 +5,7 @@ entry. So exp(A) = sum(B^k / k!) / sum(mu^k / k!) is summed without cancellation
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -42,9 +43,10 @@ def taylor_step(generator: AbstractGenerator, t: Array) -> ShortStep:
 def euler_step(generator: AbstractGenerator, t: Array) -> ShortStep:
     """The paper's step I + dt L: the longest dt = t / 2^count that keeps the diagonal above 1/2."""
     matrix = generator.to_dense()
-    count, scale = _halvings(lax.stop_gradient(_largest(abs(t * matrix).sum(-1, keepdims=True))))
+    norm = abs(t * matrix).sum(-1, keepdims=True).max(-2, keepdims=True)
+    count, scale = _halvings(lax.stop_gradient(norm))
     identity = jnp.eye(generator.size, dtype=matrix.dtype)
-    return ShortStep(identity + t * scale * matrix, t * scale * _row_sums(matrix, -1), count)
+    return ShortStep(identity + t * scale * matrix, t * scale * row_sums(matrix), count)
 
 
 def _degree(reach: float, eps: float) -> int:
@@ -55,37 +57,56 @@ def _degree(reach: float, eps: float) -> int:
     return degree
 
 
-def _largest(values: Array) -> Array:
-    return values.max((-1, -2), keepdims=True)
+def _reduce_together(combine: Callable, axis: int, *arrays: Array) -> list[Array]:
+    """Sums, or maxima floored at 0, in one pass: each pass is a kernel for XLA to compile."""
+    zeros = tuple(np.zeros((), array.dtype) for array in arrays)
+    axes = (axis % arrays[0].ndim,)
+    results = lax.reduce(arrays, zeros, lambda a, b: tuple(map(combine, a, b)), axes)
+    return [jnp.expand_dims(result, axis) for result in results]
 
 
 def _halvings(excess: Array) -> tuple[Array, Array]:
-    """The least count with excess <= 2^count, and 2^-count exactly; NaN past the maximum."""
-    powers = (2.0 ** np.arange(MAX_SQUARINGS + 1)).astype(excess.dtype)
-    count = jnp.sum(excess[..., None] > powers, -1, dtype=jnp.int32)
-    return count, jnp.asarray(np.append(1 / powers, np.nan), excess.dtype)[count]
+    """The least count with excess < 2^count, and 2^-count exactly; NaN past the maximum."""
+    layout = jnp.finfo(excess.dtype)
+    bias = layout.maxexp - 1
+    bits = lax.bitcast_convert_type(jnp.maximum(excess, 0.5), f"int{layout.bits}")
+    count = jnp.clip((bits >> layout.nmant) - bias + 1, 0, MAX_SQUARINGS)
+    scale = lax.bitcast_convert_type((bias - count) << layout.nmant, excess.dtype)
+    return count, jnp.where(excess < 2.0**MAX_SQUARINGS, scale, jnp.nan)
 
 
-def _row_sums(rates: Array, axis: int) -> Array:
+def row_sums(rates: Array, axis: int = -1) -> Array:
     """Row sums, with those that are only round-off set to 0 lest they act as killing."""
-    rates = lax.stop_gradient(rates)
-    sums = rates.sum(axis, keepdims=True)
-    last_places = 1 if rates.shape[axis] <= 3 else 2
-    noise = last_places * jnp.finfo(rates.dtype).eps * abs(rates).sum(axis, keepdims=True)
-    return jnp.where(abs(sums) <= noise, 0, sums)
+    return _without_round_off(
+        rates.sum(axis, keepdims=True), abs(rates).sum(axis, keepdims=True), rates.shape[axis]
+    )
+
+
+def _without_round_off(sums: Array, absolute_sums: Array, terms: int) -> Array:
+    last_places = 1 if terms <= 3 else 2 + math.sqrt(terms) / 4
+    return jnp.where(abs(sums) <= last_places * jnp.finfo(sums.dtype).eps * absolute_sums, 0, sums)
 
 
 def _shift_and_scale(
     rates: Array, t: Array, on_diagonal: Array, axis: int, reach: float
 ) -> tuple[Array, Array, Array, Array]:
     """B, mu, the row sums of A and the number of squarings. A row lies along `axis`."""
-    whole = lax.stop_gradient(t * rates)
-    shift = _largest(jnp.where(on_diagonal, -whole.real, 0).clip(min=0))
-    norm = _largest(abs(whole + jnp.where(on_diagonal, shift, 0)).sum(axis, keepdims=True))
-    # Terms of mixed sign cancel by a factor of up to exp(norm - shift), so that is held to e.
-    count, scale = _halvings(jnp.maximum(jnp.maximum(norm, shift) / reach, norm - shift))
+    fixed, time = lax.stop_gradient((rates, t))
+    sums, absolute_sums, diagonal = _reduce_together(
+        lax.add,
+        axis,
+        fixed,
+        abs(fixed.real) + abs(fixed.imag),
+        jnp.where(on_diagonal, fixed.real, 0),
+    )
+    # A row of B has a norm of at most mu + growth, and growth is 0 in a generator.
+    growth = abs(time) * (absolute_sums - abs(diagonal)) + time * diagonal
+    shift, growth = _reduce_together(lax.max, -3 - axis, -time * diagonal, growth)
+    # Terms of mixed sign cancel by a factor of up to exp(growth), so that is held to e.
+    count, scale = _halvings(jnp.maximum((shift + growth) / reach, growth))
     shifted = t * scale * rates + jnp.where(on_diagonal, shift * scale, 0)
-    return shifted, shift * scale, lax.stop_gradient(t) * scale * _row_sums(rates, axis), count
+    sums = _without_round_off(sums, absolute_sums, rates.shape[axis])
+    return shifted, shift * scale, time * scale * sums, count
 
 
 def _banded_step(bands: Array, t: Array, reach: float, degree: int) -> ShortStep:

@@ -41,11 +41,12 @@ def square_repeatedly(
 
 
 def _restore_row_sums(kernel: Array, gain: Array) -> Array:
-    weights = abs(kernel.real) + abs(kernel.imag) if jnp.iscomplexobj(kernel) else abs(kernel)
-    total = weights.sum(-1, keepdims=True)
-    defect = 1 - kernel.sum(-1, keepdims=True) + gain
+    sums = kernel.sum(-1, keepdims=True)
+    # Held to the size of round-off, the correction cannot harm rows whose entries cancel.
+    limit = 32 * jnp.finfo(kernel.dtype).eps
+    correction = jnp.clip((1 - sums + gain).real / sums.real, -limit, limit)
     # Once most of a row's mass is gone, 1 + gain is less accurate than the row itself.
-    return kernel + weights * jnp.where(total > 0.25, defect / total, 0)
+    return kernel + kernel * jnp.where(sums.real > 0.25, correction, 0)
 
 
 @jax.jit
@@ -74,11 +75,12 @@ def _sweep(start: Array, gain: Array, count: Array, *directions: Array) -> Array
     # One predicate serves the whole batch: a batched one would run every idle step.
     longest = count.max(initial=0)
 
-    def advance(state: Any, step: Array) -> tuple[Any, None]:
-        return lax.cond(step < longest, square, lambda _, idle: idle, step, state), None
+    def advance(carry: Any, _: None) -> tuple[Any, None]:
+        step = carry[0]
+        return (step + 1, lax.cond(step < longest, square, lambda _, idle: idle, *carry)), None
 
     state = terms, jnp.broadcast_to(gain, (*terms[0].shape[:-1], 1))
-    (terms, _), _ = lax.scan(advance, state, jnp.arange(MAX_SQUARINGS))
+    (_, (terms, _)), _ = lax.scan(advance, (0, state), length=MAX_SQUARINGS)
     return terms[-1]
 
 

@@ -1,0 +1,36 @@
+"""The `opjax` command. Commands import what they need when they run, so that help is quick."""
+
+import sys
+import warnings
+
+import typer
+
+from opjax.cli._price import price
+from opjax.cli._setup import complain
+from opjax.errors import OpjaxError
+
+__all__ = ["main"]
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+app.command()(price)
+
+
+@app.callback()
+def _describe() -> None:
+    """Differentiable derivatives pricing by operator methods."""
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run a command and exit: with 0 on success, 1 if a trade failed, 2 on unusable input."""
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: complain(f"warning: {message}")
+        try:
+            app(arguments, prog_name="opjax")
+        except OpjaxError as error:
+            complain(f"error: {error}")
+            sys.exit(2)

@@ -1,0 +1,138 @@
+"""The `price` command."""
+
+import json
+import math
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from opjax.cli._setup import complain, configure_jax, printable
+from opjax.errors import OpjaxError
+
+if TYPE_CHECKING:
+    from opjax.io._trades import Defaults, FailedTrade, Trade
+
+GREEKS = ("delta", "gamma", "theta", "vega", "rho")
+
+Answer = dict[str, Any]
+
+
+def price(
+    trades: Annotated[Path, typer.Argument(help="JSON lines, or a JSON array, of trades.")],
+    fit: Annotated[
+        Path | None, typer.Option(help="A saved fit: the model and market of trades with none.")
+    ] = None,
+    risk: Annotated[
+        bool, typer.Option("--risk", help="Add delta, gamma, theta (a year), vega and rho.")
+    ] = False,
+    tolerance: Annotated[
+        float | None, typer.Option(help="Refine until each price's error is below this.")
+    ] = None,
+    valuation_date: Annotated[
+        str | None, typer.Option(help="YYYY-MM-DD, for trades with dates. Default: the fit's.")
+    ] = None,
+    day_count: Annotated[
+        str | None, typer.Option(help="ACT/365F (default), ACT/360, ACT/365.25 or 30/360.")
+    ] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object a line.")] = False,
+) -> None:
+    """Price a book of trades. The exit status is 1 if any failed."""
+    if tolerance is not None and not 0 < tolerance < math.inf:
+        raise OpjaxError(f"--tolerance must be a number above 0, but is {tolerance}")
+    configure_jax()
+    from opjax.io._trades import make_calendar, read_trades
+
+    defaults = _defaults(fit)
+    calendar = make_calendar(valuation_date, day_count, defaults.calendar)
+    book = read_trades(trades, defaults._replace(calendar=calendar))
+    answers = []
+    for answer in _price_book(book, risk, tolerance):
+        answers.append(answer)
+        if as_json:
+            print(json.dumps(answer), flush=True)
+    if not as_json:
+        _print_table(answers)
+    if failures := sum("failed" in answer for answer in answers):
+        complain(f"{failures} of {len(answers)} trades failed")
+        raise typer.Exit(1)
+
+
+def _defaults(path: Path | None) -> "Defaults":
+    from opjax.io import load
+    from opjax.io._codec import Calendar
+    from opjax.io._trades import Defaults
+
+    if path is None:
+        return Defaults()
+    fit = load(path)
+    if hasattr(fit, "model") and hasattr(fit, "market"):
+        date = getattr(getattr(fit, "quotes", None), "date", None)
+        return Defaults(fit.model, fit.market, Calendar(date))
+    if type(fit).__module__.startswith("opjax.models"):
+        return Defaults(fit)
+    raise OpjaxError(f"{path} holds a {type(fit).__name__}; give --fit a saved fit or model")
+
+
+def _price_book(
+    book: Iterable["Trade | FailedTrade"], with_risk: bool, tolerance: float | None
+) -> Iterator[Answer]:
+    """An answer for each trade, in order."""
+    from opjax.io._trades import FailedTrade
+
+    for trade in book:
+        if isinstance(trade, FailedTrade):
+            yield {"id": trade.id, "failed": trade.reason}
+            continue
+        try:
+            yield {"id": trade.id, **_price_trade(trade, with_risk, tolerance)}
+        except OpjaxError as error:
+            yield {"id": trade.id, "failed": str(error)}
+        except Exception as error:  # Even a fault of ours must not cost the rest of the book.
+            yield {"id": trade.id, "failed": f"internal error, {type(error).__name__}: {error}"}
+
+
+def _price_trade(trade: "Trade", with_risk: bool, tolerance: float | None) -> Answer:
+    from opjax.pricing import evaluate
+    from opjax.risk import risk
+
+    result = evaluate(trade.model, trade.contract, trade.market, tolerance=tolerance)
+    found = {name: getattr(result, name) for name in ("price", "error", "par", "par_error")}
+    if with_risk:
+        greeks = risk(trade.model, trade.contract, trade.market)
+        found |= {name: getattr(greeks, name) for name in GREEKS}
+    if trade.quantity is not None:
+        found |= {"quantity": trade.quantity, "value": trade.quantity * result.price}
+    return {name: _finite(name, value) for name, value in found.items() if value is not None}
+
+
+def _finite(name: str, value: Any) -> Any:
+    import numpy as np
+
+    numbers = np.asarray(value)
+    if not np.isfinite(numbers).all():
+        raise OpjaxError(f"the {name} is not finite; check the trade for extreme parameters")
+    return numbers.tolist()
+
+
+def _cell(name: str, value: Any) -> str:
+    if isinstance(value, list):
+        return " ".join(_cell(name, item) for item in value)
+    if name == "id" or value == "":
+        return printable(value)
+    if name.endswith("error"):
+        return f"{value:.1e}"
+    return f"{value:,.2f}" if abs(value) >= 1e5 else f"{value:.7g}"
+
+
+def _print_table(answers: list[Answer]) -> None:
+    order = ("id", "price", "error", "par", "par_error", *GREEKS, "quantity", "value")
+    names = [name for name in order if any(name in answer for answer in answers)]
+    rows = [names, *([_cell(name, answer.get(name, "")) for name in names] for answer in answers)]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    # Padded by hand: a table fitted to the terminal would cut digits off.
+    for answer, (label, *cells) in zip([{}, *answers], rows, strict=True):
+        figures = "  ".join(map(str.rjust, cells, widths[1:]))
+        rest = f"failed: {printable(answer['failed'])}" if "failed" in answer else figures
+        print(f"{label.ljust(widths[0])}  {rest}".rstrip())

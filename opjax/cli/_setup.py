@@ -1,0 +1,39 @@
+"""What every command shares: JAX's settings, and safe text for a terminal."""
+
+import os
+import sys
+from pathlib import Path
+
+
+def printable(text: object) -> str:
+    """Text from a file, with what could steer a terminal or fail to encode escaped."""
+    safe = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(text))
+    encoding = sys.stdout.encoding or "utf-8"
+    return safe.encode(encoding, "backslashreplace").decode(encoding)
+
+
+def complain(message: str) -> None:
+    print(printable(message), file=sys.stderr)
+
+
+def _cache_folder() -> Path:
+    if base := os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA"):
+        return Path(base, "opjax")
+    return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache") / "opjax"
+
+
+def configure_jax() -> None:
+    """Turn on float64, and keep compiled programs between runs if there is a place for them."""
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    if os.environ.get("JAX_COMPILATION_CACHE_DIR"):
+        return
+    try:
+        folder = _cache_folder()
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    except (OSError, RuntimeError):
+        return
+    if os.access(folder, os.W_OK):
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)

@@ -1,0 +1,170 @@
+"""Contracts that start or end when spot touches a level."""
+
+import dataclasses
+from collections.abc import Callable, Iterator
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from opjax._fields import NON_NEGATIVE, POSITIVE, REAL, TIME, Rule, choice, number, part
+from opjax.contracts.schedule import Schedule, schedule, schedule_rules
+from opjax.contracts.terms import AbstractProduct, Event, Knock, State, Terms, Update, Values
+from opjax.contracts.vanilla import AbstractOption, Digital, Payoff
+from opjax.market import Market
+
+Levels = tuple[Array | None, Array | None]
+
+
+def between(state: State, levels: Levels) -> Values:
+    """The indicator of spot lying between the lower and the upper level, where they exist."""
+    lower, upper = levels
+    is_above_lower = jnp.ones_like(state.level) if lower is None else state.above(lower)
+    return is_above_lower if upper is None else is_above_lower - state.above(upper)
+
+
+def is_beyond(spot: Array, levels: Levels, slack: float = 0.0) -> Array:
+    lower, upper = levels
+    is_low = False if lower is None else spot <= lower * (1 - slack)
+    return jnp.logical_or(is_low, False if upper is None else spot >= upper * (1 + slack))
+
+
+def knocked_out(
+    terms: Terms,
+    levels: Levels,
+    monitoring: Schedule,
+    rebate: Callable[[ArrayLike], Array],
+    rebate_waits: bool = False,
+) -> Terms:
+    """`terms` ended at the levels, for what is worth `rebate(time)` at the time of the hit."""
+    if not monitoring.is_continuous:
+
+        def observe(state: State, values: Values) -> Values:
+            return rebate(state.time) + between(state, levels) * (values - rebate(state.time))
+
+        return dataclasses.replace(terms, events=(Event(monitoring, observe), *terms.events))
+
+    def at_hit(state: State) -> Values:
+        paid = rebate(state.time)
+        if terms.exercise is None or not terms.events[0].dates.is_continuous:
+            return paid
+        # An American holder exercises an instant before the barrier if that pays more.
+        is_past = is_beyond(state.level, levels, 256 * float(jnp.finfo(state.level.dtype).eps))
+        return jnp.where(is_past, paid, jnp.maximum(paid, terms.exercise(state)))
+
+    def read(values: Array, spot: Array) -> Array:
+        return jnp.where(is_beyond(spot, levels), rebate(0.0), terms.read(values, spot))
+
+    return dataclasses.replace(terms, read=read, knock=Knock(*levels, at_hit, rebate_waits))
+
+
+def knocked_in(terms: Terms, levels: Levels, monitoring: Schedule, rebate: Array) -> Terms:
+    """`terms` started at the levels. The columns are those after the hit, then those before it."""
+    size = terms.memory
+
+    def joined(after: Values, before: Values) -> Values:
+        return jnp.concatenate(jnp.broadcast_arrays(after, before), axis=-1)
+
+    def once_started(update: Update) -> Update:
+        return lambda state, values: joined(update(state, values[..., :size]), values[..., size:])
+
+    def observe(state: State, values: Values) -> Values:
+        after, before = values[..., :size], values[..., size:]
+        return joined(after, after + between(state, levels) * (before - after))
+
+    def read(values: Array, spot: Array) -> Array:
+        started = terms.read(values[:size], spot)
+        waiting = values[size:].reshape(started.shape)
+        return jnp.where(is_beyond(spot, levels) & monitoring.is_continuous, started, waiting)
+
+    events = tuple(Event(event.dates, once_started(event.update)) for event in terms.events)
+    both = Terms(terms.expiry, lambda s: joined(terms.final(s), rebate), 2 * size, events, read)
+    if monitoring.is_continuous:
+        return dataclasses.replace(both, knock=Knock(*levels, free=size, fallback=(*range(size),)))
+    return dataclasses.replace(both, events=(Event(monitoring, observe), *events))
+
+
+class _AbstractBarrier(AbstractProduct):
+    option: AbstractOption | Payoff = part((AbstractOption, Payoff))
+
+    def _knocked(
+        self, terms: Terms, levels: Levels, knock: str, monitoring: Schedule, rebate: Array
+    ) -> Terms:
+        if knock == "in":
+            return knocked_in(terms, levels, monitoring, rebate)
+        return knocked_out(terms, levels, monitoring, lambda time: rebate)
+
+    def _floor(self, market: Market) -> ArrayLike | None:
+        return None if isinstance(self.option, Payoff | Digital) else 0.0
+
+
+class Barrier(_AbstractBarrier):
+    """An `option` that starts (`knock` "in") or ends ("out") when spot reaches `barrier`.
+
+    A knock-out pays `rebate` at the hit; a knock-in that was never hit pays it at expiry. Under
+    continuous `monitoring` a barrier that today's spot has reached counts as hit.
+    """
+
+    barrier: Float[Array, ""] = number(POSITIVE)
+    direction: str = choice("up", "down")
+    knock: str = choice("in", "out")
+    monitoring: Schedule = schedule(default="continuous")
+    rebate: Float[Array, ""] = number(NON_NEGATIVE, default=0.0)
+
+    def _rules(self) -> Iterator[Rule]:
+        return schedule_rules("monitoring", self.monitoring, self.option.expiry)
+
+    def terms(self, market: Market, detail: int) -> Terms:
+        levels = (None, self.barrier) if self.direction == "up" else (self.barrier, None)
+        inner = self.option.terms(market, detail)
+        return self._knocked(inner, levels, self.knock, self.monitoring, self.rebate)
+
+
+class DoubleBarrier(_AbstractBarrier):
+    """A `Barrier` that is hit at `lower` and at `upper`."""
+
+    lower: Float[Array, ""] = number(POSITIVE)
+    upper: Float[Array, ""] = number(POSITIVE)
+    knock: str = choice("in", "out")
+    monitoring: Schedule = schedule(default="continuous")
+    rebate: Float[Array, ""] = number(NON_NEGATIVE, default=0.0)
+
+    def _rules(self) -> Iterator[Rule]:
+        yield self.lower < self.upper, "`lower` must be below `upper`"
+        yield from schedule_rules("monitoring", self.monitoring, self.option.expiry)
+
+    def terms(self, market: Market, detail: int) -> Terms:
+        inner, levels = self.option.terms(market, detail), (self.lower, self.upper)
+        return self._knocked(inner, levels, self.knock, self.monitoring, self.rebate)
+
+
+class Touch(AbstractProduct):
+    """Pays `cash` if spot reaches `lower` or `upper` ("one_touch"), or if it does not ("no_touch").
+
+    A one-touch pays at the hit or at `expiry` (years), as `pay_at` says.
+    """
+
+    kind: str = choice("one_touch", "no_touch")
+    expiry: Float[Array, ""] = number(TIME)
+    lower: Float[Array, ""] | None = number(POSITIVE, default=None)
+    upper: Float[Array, ""] | None = number(POSITIVE, default=None)
+    cash: Float[Array, ""] = number(REAL, default=1.0)
+    pay_at: str = choice("hit", "expiry", default="expiry")
+    monitoring: Schedule = schedule(default="continuous")
+
+    def _rules(self) -> Iterator[Rule]:
+        yield self.lower is not None or self.upper is not None, "give `lower`, `upper` or both"
+        if self.lower is not None and self.upper is not None:
+            yield self.lower < self.upper, "`lower` must be below `upper`"
+        is_consistent = self.kind == "one_touch" or self.pay_at == "expiry"
+        yield is_consistent, 'a no-touch can only have `pay_at` "expiry"'
+        yield from schedule_rules("monitoring", self.monitoring, self.expiry)
+
+    def terms(self, market: Market, detail: int) -> Terms:
+        on_hit = self.cash * (self.kind == "one_touch")
+        waits = self.pay_at == "expiry"
+
+        def rebate(time: ArrayLike) -> Array:
+            return on_hit * (market.discount(self.expiry) / market.discount(time) if waits else 1)
+
+        untouched = Terms(self.expiry, lambda state: jnp.full_like(state.level, self.cash - on_hit))
+        return knocked_out(untouched, (self.lower, self.upper), self.monitoring, rebate, waits)

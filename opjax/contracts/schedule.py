@@ -1,0 +1,79 @@
+"""Dates on which something happens."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from opjax._fields import Rule, as_floats, increasing
+from opjax.errors import LimitError
+
+MAX_DATES = 20_000
+
+
+class Schedule(eqx.Module):
+    """A list of `times` in years, or `count` even dates up to expiry, or, with neither, always."""
+
+    times: Float[Array, " dates"] | None = None
+    count: int | None = eqx.field(static=True, default=None)
+
+    @property
+    def is_continuous(self) -> bool:
+        return self.times is None and self.count is None
+
+    @property
+    def size(self) -> int:
+        return self.count or (0 if self.times is None else self.times.size)
+
+    def dates(self, expiry: ArrayLike) -> Float[Array, " dates"]:
+        if self.times is not None:
+            return self.times
+        return jnp.multiply(expiry, np.arange(1, self.size + 1) / max(self.size, 1))
+
+    def spec(self) -> int | str | list[float]:
+        """What a user would write for this schedule."""
+        if self.times is not None:
+            return np.asarray(self.times).tolist()
+        return self.count or "continuous"
+
+
+def as_schedule(value: Any) -> Any:
+    """Convert what can be converted. The rest passes, for `schedule_rules` to refuse by name."""
+    if isinstance(value, str) and value == "continuous":
+        return Schedule()
+    if isinstance(value, int | np.integer) and not isinstance(value, bool):
+        converted = Schedule(count=int(value)) if value > 0 else value
+    else:
+        times = as_floats(value)
+        is_list = isinstance(times, jax.Array) and times.ndim == 1 and times.size > 0
+        converted = Schedule(times) if is_list else value
+    if isinstance(converted, Schedule) and converted.size > MAX_DATES:
+        raise LimitError(
+            f"a schedule has {converted.size:,} dates and the limit is {MAX_DATES:,}; "
+            'use fewer, or "continuous"'
+        )
+    return converted
+
+
+def schedule(*, default: Any = dataclasses.MISSING) -> Any:
+    """A field given as a list of times, a count of even dates, or "continuous"."""
+    return eqx.field(converter=as_schedule, default=default, metadata={"schedule": True})
+
+
+def schedule_rules(
+    name: str, dates: Schedule, expiry: Array, *, continuous: bool = True
+) -> Iterator[Rule]:
+    forms = "a list of times in years or a whole number of even dates"
+    yield (
+        isinstance(dates, Schedule) and (continuous or not dates.is_continuous),
+        f"`{name}` must be {forms}" + (', or "continuous"' if continuous else ""),
+    )
+    if dates.times is not None:
+        yield dates.times >= 0, f"`{name}` must be times from today on; drop past ones"
+        yield increasing(f"`{name}`", dates.times)
+        yield dates.times <= expiry * (1 + 1e-7), f"`{name}` must not pass the end of the contract"

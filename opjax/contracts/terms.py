@@ -1,0 +1,152 @@
+"""How a contract describes itself to backward induction.
+
+Values are an array (regimes, nodes, memory): one column for each thing that the contract remembers
+or tracks. Each function here maps the values just after a date to those just before it.
+"""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from opjax._fields import Checked
+from opjax.contracts.schedule import Schedule
+from opjax.lattice.interpolation import interpolate
+from opjax.lattice.steps import smooth_step
+from opjax.market import Market
+
+Values = Float[Array, "*#regimes n memory"]
+
+
+@dataclasses.dataclass(frozen=True)
+class State:
+    """The lattice on one date. Use its methods for every comparison, so that greeks are smooth.
+
+    Attributes:
+        level: Spot, or the short rate, on each node.
+        time: The date, in years from today.
+        index: The date's position in its schedule, from 0.
+        period: For a continuous update, the years that one application stands for.
+    """
+
+    level: Float[Array, "n 1"]
+    time: Array
+    index: Int[ArrayLike, ""] = 0
+    period: ArrayLike = 0.0
+    _strength: ArrayLike = 1.0
+
+    def positive(self, gap: Values) -> Values:
+        """The indicator of `gap > 0`, for a `gap` that is smooth along the nodes."""
+        gap = jnp.broadcast_to(gap, jnp.broadcast_shapes(gap.shape, self.level.shape))
+        return smooth_step(gap, axis=-2, strength=self._strength)
+
+    def above(self, trigger: ArrayLike) -> Values:
+        """The indicator of the level being above `trigger`."""
+        return self.positive(self.level - trigger)
+
+    def maximum(self, first: ArrayLike, second: ArrayLike) -> Values:
+        """The larger of two values that are each smooth along the nodes."""
+        gap = jnp.subtract(first, second)
+        return second + self.positive(gap) * gap
+
+    def minimum(self, first: ArrayLike, second: ArrayLike) -> Values:
+        """The smaller of two values that are each smooth along the nodes."""
+        return -self.maximum(jnp.negative(first), jnp.negative(second))
+
+    def average(self, function: Callable[[Array], Array]) -> Values:
+        """`function` of the level, averaged around each node, for when its kinks are unknown.
+
+        It maps an array (points, 1) of levels to an array (points, memory).
+        """
+        size = len(self.level)
+        count = max(32, 2**16 // size)
+        shares = (np.arange(count) + 0.5) / count
+        basis = interpolate(jnp.arange(-1.0, 3.0), jnp.eye(4), shares, 4)
+        corners = jnp.stack([self.level[j : size - 3 + j, 0] for j in range(4)], axis=1)
+        samples = function(jnp.sum(corners[:, None] * basis, axis=-1).reshape(-1, 1))
+        moments = jnp.sum(samples.reshape(size - 3, count, 1, -1) * basis[..., None], 1) / count
+        inner = sum(moments[3 - j : size - 3 - j, j] for j in range(4))
+        return function(self.level).astype(float).at[3:-3].set(inner)
+
+
+Update = Callable[[State, Values], Values]
+
+
+@dataclasses.dataclass(frozen=True)
+class Event:
+    """An `update` of the values on each of `dates`, or at every instant if they are continuous."""
+
+    dates: Schedule
+    update: Update
+
+
+@dataclasses.dataclass(frozen=True)
+class Knock:
+    """Barriers watched at every instant.
+
+    With a `rebate`, touching one replaces all values by it. Otherwise the first `free` columns
+    ignore the barriers, and each later column turns into the free one that `fallback` names.
+    """
+
+    lower: Array | None
+    upper: Array | None
+    rebate: Callable[[State], Values] | None = None
+    rebate_waits: bool = False
+    free: int = 0
+    fallback: tuple[int, ...] = ()
+
+
+def _first_column(values: Float[Array, " memory"], level: Array) -> Array:
+    return values[0]
+
+
+@dataclasses.dataclass(frozen=True)
+class Terms:
+    """A contract as values at its end and updates before it.
+
+    Attributes:
+        expiry: The last date that matters, in years.
+        final: The values at `expiry`, after all events.
+        memory: The number of columns.
+        events: On a shared date a dividend comes first, then these in the order given.
+        read: The price, from today's columns and today's level. By default the first column.
+        exercise: What the holder gets by exercising, if there is such a right.
+        knock: Barriers watched at every instant.
+    """
+
+    expiry: Array
+    final: Callable[[State], Values]
+    memory: int = 1
+    events: tuple[Event, ...] = ()
+    read: Callable[[Float[Array, " memory"], Array], Array] = _first_column
+    exercise: Callable[[State], Values] | None = None
+    knock: Knock | None = None
+
+
+class AbstractContract(Checked):
+    """A description of cash flows, as a pytree."""
+
+    def _floor(self, market: Market) -> ArrayLike | None:
+        """A price that no model can go below, which extrapolation must respect too."""
+        return None
+
+
+class AbstractProduct(AbstractContract):
+    """A contract priced by backward induction. A subclass implements `terms`.
+
+    `underlying` is "spot", "rate" or "any", and says which models can price it.
+    """
+
+    underlying: ClassVar[str] = "spot"
+
+    @abc.abstractmethod
+    def terms(self, market: Market, detail: int) -> Terms:
+        """The contract's description. A grid for a continuous memory must grow with `detail`.
+
+        Prices at `detail` 2, 3 and 4 (or multiples) are extrapolated, so give such a grid a
+        number of cells proportional to it.
+        """

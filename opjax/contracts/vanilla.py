@@ -1,0 +1,123 @@
+"""Options on spot at one date, and options with early exercise."""
+
+from collections.abc import Callable, Iterator
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from opjax._fields import NON_NEGATIVE, REAL, TIME, Rule, as_pytree, choice, number
+from opjax.contracts.schedule import Schedule, schedule, schedule_rules
+from opjax.contracts.terms import AbstractProduct, Event, State, Terms, Values
+from opjax.market import Market
+
+
+def sign_of(kind: str) -> int:
+    """+1 for the kinds that gain when the underlying rises, else -1."""
+    return 1 if kind in ("call", "payer", "cap") else -1
+
+
+class AbstractOption(AbstractProduct):
+    """A call or put. A list of strikes gives a list of prices from one propagation."""
+
+    kind: str = choice("call", "put")
+    strike: Float[Array, "*strikes"] = number(NON_NEGATIVE, ndim=(0, 1))
+    expiry: Float[Array, ""] = number(TIME)
+
+    def _gain(self, spot: Array) -> Array:
+        return sign_of(self.kind) * (spot - self.strike.ravel())
+
+    def _payoff(self, state: State) -> Values:
+        return state.maximum(self._gain(state.level), 0.0)
+
+    def _read(self, values: Array, spot: Array) -> Array:
+        return values.reshape(self.strike.shape)
+
+    def _with_exercise(self, dates: Schedule, read: Callable[[Array, Array], Array]) -> Terms:
+        def exercise(state: State) -> Values:
+            return self._gain(state.level)
+
+        def decide(state: State, values: Values) -> Values:
+            # The payoff at expiry already holds that date's decision.
+            is_early = state.time < self.expiry * (1 - 1e-6)
+            return jnp.where(is_early, state.maximum(exercise(state), values), values)
+
+        events = (Event(dates, decide),)
+        return Terms(self.expiry, self._payoff, self.strike.size, events, read, exercise)
+
+
+class European(AbstractOption):
+    """Pays spot's excess over `strike` (call) or shortfall (put) at `expiry`, in years."""
+
+    def terms(self, market: Market, detail: int) -> Terms:
+        return Terms(self.expiry, self._payoff, self.strike.size, read=self._read)
+
+    def _floor(self, market: Market) -> ArrayLike:
+        return 0.0
+
+
+class Digital(AbstractOption):
+    """Pays the amount `cash`, or the asset, if spot ends above `strike` (call) or below (put)."""
+
+    pays: str = choice("cash", "asset", default="cash")
+    cash: Float[Array, ""] = number(REAL, default=1.0)
+
+    def terms(self, market: Market, detail: int) -> Terms:
+        def final(state: State) -> Values:
+            amount = self.cash if self.pays == "cash" else state.level
+            return amount * state.positive(self._gain(state.level))
+
+        return Terms(self.expiry, final, self.strike.size, read=self._read)
+
+
+class American(AbstractOption):
+    """A call or put that can be exercised at any time up to `expiry`, in years."""
+
+    def terms(self, market: Market, detail: int) -> Terms:
+        def read(values: Array, spot: Array) -> Array:
+            return self._read(jnp.where(self._gain(spot) > values, self._gain(spot), values), spot)
+
+        return self._with_exercise(Schedule(), read)
+
+    def _floor(self, market: Market) -> ArrayLike:
+        return jnp.maximum(self._gain(jnp.asarray(market.spot)), 0).reshape(self.strike.shape)
+
+
+class Bermudan(AbstractOption):
+    """A call or put that can be exercised on `exercise_dates`, and at `expiry`."""
+
+    exercise_dates: Schedule = schedule()
+
+    def _rules(self) -> Iterator[Rule]:
+        return schedule_rules("exercise_dates", self.exercise_dates, self.expiry)
+
+    def terms(self, market: Market, detail: int) -> Terms:
+        if self.exercise_dates.is_continuous:
+            return American(self.kind, self.strike, self.expiry).terms(market, detail)
+        return self._with_exercise(self.exercise_dates, self._read)
+
+    def _floor(self, market: Market) -> ArrayLike:
+        return 0.0
+
+
+class Payoff(AbstractProduct):
+    """Pays `function(spot)` at `expiry` (years), for any JAX function from a scalar to a scalar.
+
+    Kinks and steps need no marking. The sensitivity to a step's position is lost, though: use
+    `Digital` for that.
+
+    >>> straddle = Payoff(lambda spot: jnp.abs(spot - 100.0), expiry=1.0)
+    """
+
+    function: Callable[[Array], Array] = eqx.field(converter=as_pytree)
+    expiry: Float[Array, ""] = number(TIME)
+
+    def _rules(self) -> Iterator[Rule]:
+        yield callable(self.function), "`function` must be a function of spot"
+
+    def terms(self, market: Market, detail: int) -> Terms:
+        def paid(spots: Array) -> Array:
+            return jax.vmap(self.function)(spots[:, 0]).reshape(-1, 1)
+
+        return Terms(self.expiry, lambda state: state.average(paid))

@@ -1,0 +1,45 @@
+"""Extrapolation to zero spacing, with an error estimate."""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from opjax.errors import OpjaxError
+
+# Two extrapolations can agree by chance, so a share of the last correction always counts as error.
+_UNTRUSTED_SHARE = 0.02
+
+
+def extrapolate(
+    values: Sequence[Float[Array, "*shape"]],
+    sizes: Sequence[float],
+    orders: tuple[float, float] = (2, 4),
+) -> tuple[Float[Array, "*shape"], Float[Array, "*shape"]]:
+    """The limit of `values` computed on two or three lattices of growing `sizes`, and its error.
+
+    The values are taken to miss by a/size^p + b/size^q, for (p, q) in `orders`. From three, the
+    error is the gap between the two extrapolations that remove the first term alone, which stays
+    within a factor of three of the truth even if convergence is only of first order.
+
+    >>> value, error = extrapolate([1 + 1 / n**2 for n in (2, 3, 4)], (2, 3, 4))
+    >>> round(float(value), 12)
+    1.0
+    """
+    if len(values) != len(sizes) or len(sizes) not in (2, 3):
+        raise OpjaxError("`values` and `sizes` must both have two or both have three entries")
+
+    def without_first_term(terms: Sequence, i: int) -> Array:
+        ratio = (sizes[i + 1] / sizes[i]) ** orders[0]
+        return terms[i + 1] + (terms[i + 1] - terms[i]) / (ratio - 1)
+
+    fine = without_first_term(values, len(sizes) - 2)
+    correction = jnp.abs(fine - values[-1])
+    if len(sizes) == 2:
+        return fine, jax.lax.stop_gradient(correction)
+    coarse = without_first_term(values, 0)
+    second = [size ** -orders[1] for size in sizes]
+    ratio = without_first_term(second, 0) / without_first_term(second, 1)
+    error = jnp.abs(fine - coarse) + _UNTRUSTED_SHARE * correction
+    return fine + (fine - coarse) / (ratio - 1), jax.lax.stop_gradient(error)

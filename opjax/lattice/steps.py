@@ -1,0 +1,54 @@
+"""Steps and kinks that fall between nodes."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+
+def smooth_step(
+    gap: Float[Array, "*shape"], axis: int = 0, strength: ArrayLike = 1.0
+) -> Float[Array, "*shape"]:
+    """The indicator of `gap > 0`, as quadrature weights along the lattice's `axis`.
+
+    Summed against a smooth function on the nodes, the weights integrate its local cubic over the
+    region where `gap` is positive. So a strike or trigger between nodes costs O(h^4) wherever it
+    falls, and the sum is differentiable in it. Weights beside a crossing overshoot 0 and 1 by up
+    to 1/24; `strength` 0 gives the plain indicator.
+
+    >>> smooth_step(jnp.arange(-3.0, 4.0)).round(3).tolist()
+    [0.0, 0.0, -0.042, 0.5, 1.042, 1.0, 1.0]
+    """
+    axis %= gap.ndim
+    size = gap.shape[axis]
+
+    def cut(array: Array, start: int, length: int) -> Array:
+        return array[(slice(None),) * axis + (slice(start, start + length),)]
+
+    def pad(array: Array, count: int, mode: str) -> Array:
+        widths = [(count, count) if i == axis else (0, 0) for i in range(gap.ndim)]
+        return jnp.pad(array, widths, mode=mode)
+
+    left, right = cut(gap, 0, size - 1), cut(gap, 1, size - 1)
+    crossing = (right > 0).astype(gap.dtype) - (left > 0).astype(gap.dtype)
+    rise = jnp.where(crossing == 0, 1, right - left)
+    linear = jnp.where(crossing == 0, 0, -left / rise)
+    bend = pad((cut(gap, 3, size - 3) - cut(gap, 2, size - 3)), 1, "constant")
+    bend -= pad((cut(gap, 1, size - 3) - cut(gap, 0, size - 3)), 1, "constant")
+    # One Newton step on the local parabola; the clip keeps the root in its cell.
+    root = linear + linear * (1 - linear) * jnp.clip(bend / (4 * rise), -1, 1)
+    root, crossing = pad(root, 2, "constant"), pad(crossing, 2, "constant")
+
+    def beside(offset: int, *coefficients: float) -> Array:
+        """What a crossing in the cell `offset` nodes below adds: a cardinal cubic's integral."""
+        t = cut(root, 2 - offset, size)
+        total = jnp.zeros_like(t)
+        for coefficient in coefficients:
+            total = total * t + coefficient / 24
+        return cut(crossing, 2 - offset, size) * total
+
+    correction = (
+        beside(-1, 1, -4, 4, 0, -1)
+        + beside(0, -3, 8, 6, -24, 12)
+        + beside(1, 3, -4, -12, 0, 1)
+        + beside(2, -1, 0, 2, 0, 0)
+    )
+    return (gap > 0).astype(gap.dtype) + strength * correction

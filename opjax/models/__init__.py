@@ -1,0 +1,58 @@
+"""Parameters to generators. The names here are the types that a trade file may use."""
+
+from opjax.models.composite import Composite, GammaClock, Piecewise
+from opjax.models.jumps import (
+    ExponentialJumps,
+    InverseGaussianJumps,
+    LevyJumps,
+    NormalJumps,
+    TemperedStableJumps,
+)
+from opjax.models.levy import CGMY, NIG, Kou, Merton, VarianceGamma
+from opjax.models.regimes import LognormalVol, Regimes, SquareRootVariance
+from opjax.models.short_rate import CIR, BlackKarasinski, HullWhite, Jacobi, Vasicek
+from opjax.models.stochastic_vol import (
+    SABR,
+    Bates,
+    GammaRegimes,
+    Heston,
+    HestonKou,
+    RegimeSwitching,
+    StochasticLocalVol,
+)
+from opjax.models.volatility import CEV, BlackScholes, Diffusion, LocalVol
+
+__all__ = [
+    "CEV",
+    "CGMY",
+    "CIR",
+    "NIG",
+    "SABR",
+    "Bates",
+    "BlackKarasinski",
+    "BlackScholes",
+    "Composite",
+    "Diffusion",
+    "ExponentialJumps",
+    "GammaClock",
+    "GammaRegimes",
+    "Heston",
+    "HestonKou",
+    "HullWhite",
+    "InverseGaussianJumps",
+    "Jacobi",
+    "Kou",
+    "LevyJumps",
+    "LocalVol",
+    "LognormalVol",
+    "Merton",
+    "NormalJumps",
+    "Piecewise",
+    "RegimeSwitching",
+    "Regimes",
+    "SquareRootVariance",
+    "StochasticLocalVol",
+    "TemperedStableJumps",
+    "VarianceGamma",
+    "Vasicek",
+]

@@ -1,0 +1,176 @@
+"""One-factor models of the short rate."""
+
+import abc
+from collections.abc import Iterator
+from typing import ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from opjax._fields import NON_NEGATIVE, POSITIVE, REAL, Rule, number
+from opjax.lattice.nodes import stretched, uniform
+from opjax.models.base import AbstractModel
+from opjax.models.regimes import square_root_reach
+
+Nodes = Float[Array, " n"]
+
+
+class AbstractRateModel(AbstractModel):
+    """A diffusion whose state gives the short rate, under the risk-neutral measure."""
+
+    sigma: eqx.AbstractVar[Float[Array, ""]]
+    fits_curve: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def _start(self) -> Float[Array, ""]:
+        """Today's state."""
+
+    @abc.abstractmethod
+    def _nodes(self, horizon: Array, focus: Array, cells: int) -> Nodes:
+        """A lattice that reaches to `horizon` and resolves the law at the earlier time `focus`."""
+
+    @abc.abstractmethod
+    def _motion(self, nodes: Nodes) -> tuple[Nodes, Nodes]:
+        """The state's drift and variance per year."""
+
+    def _rate(self, state: Nodes, time: ArrayLike, forward: Array) -> Nodes:
+        """The short rate in each state, given the market's `forward` rate at `time`."""
+        return state
+
+    def _shifted(self, vol: Float[Array, ""], rate: Float[Array, ""]) -> "AbstractRateModel":
+        model = eqx.tree_at(lambda m: m.sigma, self, self.sigma + vol)
+        if self.fits_curve:
+            return model
+        return eqx.tree_at(lambda m: (m.r0, m.theta), model, replace_fn=lambda x: x + rate)
+
+
+def _memory(kappa: Array, time: ArrayLike) -> Array:
+    """(1 - exp(-kappa t)) / kappa, also at kappa = 0."""
+    decay = kappa * time
+    safe = jnp.where(jnp.abs(decay) < 1e-5, 1, decay)
+    return time * jnp.where(jnp.abs(decay) < 1e-5, 1 - decay / 2, -jnp.expm1(-safe) / safe)
+
+
+def _gaussian_nodes(
+    start: ArrayLike, end: ArrayLike, kappa: Array, sigma: Array, times: Array, cells: int
+) -> Nodes:
+    """Nodes for a mean that moves from `start` to `end`; `times` are the horizon and the focus."""
+    floor = float(jnp.finfo(times.dtype).eps) ** (1 / 3)
+    far, near = sigma * jnp.sqrt(_memory(2 * kappa, times)) + floor
+    discounting = jnp.minimum((sigma * _memory(kappa, times[0])) ** 2, 3 * far)
+    lower = jnp.minimum(start, end) - 6 * far - discounting
+    width = 2 * jnp.maximum(near, far / 10) + jnp.abs(jnp.subtract(end, start))
+    return stretched(lower, jnp.maximum(start, end) + 6 * far, cells, center=start, width=width)
+
+
+class Vasicek(AbstractRateModel):
+    """dr = `kappa` (`theta` - r) dt + `sigma` dW from `r0`. The market's rate is not used."""
+
+    r0: Float[Array, ""] = number(REAL)
+    kappa: Float[Array, ""] = number(NON_NEGATIVE)
+    theta: Float[Array, ""] = number(REAL)
+    sigma: Float[Array, ""] = number(NON_NEGATIVE)
+
+    def _start(self) -> Array:
+        return self.r0
+
+    def _nodes(self, horizon: Array, focus: Array, cells: int) -> Nodes:
+        end = self.theta + (self.r0 - self.theta) * jnp.exp(-self.kappa * horizon)
+        times = jnp.stack([horizon, focus])
+        return _gaussian_nodes(self.r0, end, self.kappa, self.sigma, times, cells)
+
+    def _motion(self, nodes: Nodes) -> tuple[Nodes, Nodes]:
+        return self.kappa * (self.theta - nodes), jnp.full_like(nodes, self.sigma**2)
+
+
+class CIR(AbstractRateModel):
+    """dr = `kappa` (`theta` - r) dt + `sigma` sqrt(r) dW from `r0`.
+
+    With `kappa` theta below sigma^2 / 2 the rate reaches 0 and leaves it at once. The market's
+    rate is not used.
+    """
+
+    r0: Float[Array, ""] = number(NON_NEGATIVE)
+    kappa: Float[Array, ""] = number(NON_NEGATIVE)
+    theta: Float[Array, ""] = number(NON_NEGATIVE)
+    sigma: Float[Array, ""] = number(NON_NEGATIVE)
+
+    def _start(self) -> Array:
+        return self.r0
+
+    def _nodes(self, horizon: Array, focus: Array, cells: int) -> Nodes:
+        reach = square_root_reach(self.r0, self.kappa, self.theta, self.sigma, horizon)
+        center = jnp.sqrt(self.r0)
+        return stretched(reach.lower, reach.upper, cells, center=center, width=reach.width) ** 2
+
+    def _motion(self, nodes: Nodes) -> tuple[Nodes, Nodes]:
+        return self.kappa * (self.theta - nodes), self.sigma**2 * nodes
+
+
+class Jacobi(AbstractRateModel):
+    """dr = `kappa` (`theta` - r) dt + `sigma` sqrt(r (`ceiling` - r)) dW from `r0`.
+
+    The rate stays between 0 and `ceiling`. The market's rate is not used.
+    """
+
+    r0: Float[Array, ""] = number(NON_NEGATIVE)
+    kappa: Float[Array, ""] = number(NON_NEGATIVE)
+    theta: Float[Array, ""] = number(NON_NEGATIVE)
+    sigma: Float[Array, ""] = number(NON_NEGATIVE)
+    ceiling: Float[Array, ""] = number(POSITIVE, default=1.0)
+
+    def _rules(self) -> Iterator[Rule]:
+        is_below = (self.r0 <= self.ceiling) & (self.theta <= self.ceiling)
+        yield is_below, "`r0` and `theta` must not exceed `ceiling`"
+
+    def _start(self) -> Array:
+        return self.r0 / self.ceiling
+
+    def _nodes(self, horizon: Array, focus: Array, cells: int) -> Nodes:
+        mean = self.theta / self.ceiling
+        reach = square_root_reach(self._start(), self.kappa, mean, self.sigma, horizon)
+        ends = jnp.arcsin(jnp.minimum(jnp.stack([reach.lower, reach.upper]), 1))
+        return jnp.sin(uniform(ends[0], ends[1], cells)) ** 2
+
+    def _motion(self, nodes: Nodes) -> tuple[Nodes, Nodes]:
+        drift = self.kappa * (self.theta / self.ceiling - nodes)
+        return drift, self.sigma**2 * nodes * (1 - nodes)
+
+    def _rate(self, state: Nodes, time: ArrayLike, forward: Array) -> Nodes:
+        return self.ceiling * state
+
+
+class _AbstractFitted(AbstractRateModel):
+    """A state dx = -kappa x dt + sigma dW, shifted over time to reprice the market's curve."""
+
+    kappa: Float[Array, ""] = number(NON_NEGATIVE)
+    sigma: Float[Array, ""] = number(NON_NEGATIVE)
+    fits_curve: ClassVar[bool] = True
+
+    def _start(self) -> Array:
+        return jnp.zeros(())
+
+    def _nodes(self, horizon: Array, focus: Array, cells: int) -> Nodes:
+        return _gaussian_nodes(0.0, 0.0, self.kappa, self.sigma, jnp.stack([horizon, focus]), cells)
+
+    def _motion(self, nodes: Nodes) -> tuple[Nodes, Nodes]:
+        return -self.kappa * nodes, jnp.full_like(nodes, self.sigma**2)
+
+
+class HullWhite(_AbstractFitted):
+    """A normal short rate with mean reversion `kappa` and vol `sigma`, fitted to the curve."""
+
+    def _rate(self, state: Nodes, time: ArrayLike, forward: Array) -> Nodes:
+        return state + forward + (self.sigma * _memory(self.kappa, time)) ** 2 / 2
+
+
+class BlackKarasinski(_AbstractFitted):
+    """A lognormal short rate, whose log reverts at `kappa` with vol `sigma`, fitted to the curve.
+
+    The curve's forward rates must be positive.
+    """
+
+    def _rate(self, state: Nodes, time: ArrayLike, forward: Array) -> Nodes:
+        level = jnp.where(forward > 0, forward, jnp.nan)
+        return level * jnp.exp(state - self.sigma**2 * _memory(2 * self.kappa, time) / 2)

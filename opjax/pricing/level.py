@@ -1,0 +1,39 @@
+"""One of the lattices whose prices are extrapolated, and what a method returns on it."""
+
+import math
+from typing import NamedTuple
+
+from jaxtyping import Array
+
+from opjax.errors import LimitError
+
+SIZES = (2, 3, 4)
+MAX_BYTES = 2**30
+
+
+class Level(NamedTuple):
+    """Every spacing in space is proportional to 1 / (`size` `resolution`)."""
+
+    size: int
+    resolution: int = 1
+
+    @property
+    def detail(self) -> int:
+        return self.size * self.resolution
+
+
+class Outcome(NamedTuple):
+    """A price on one level, and the par level of a contract that has one."""
+
+    price: Array
+    par: Array | None = None
+
+
+def check_size(what: str, shape: tuple[int, ...], remedy: str) -> None:
+    """Refuse an array of doubles that would not fit in memory, before anything is computed."""
+    needed = 8 * math.prod(shape)
+    if needed > MAX_BYTES:
+        raise LimitError(
+            f"{what} would take {needed / 2**30:,.1f} GiB and the limit is "
+            f"{MAX_BYTES / 2**30:g} GiB; {remedy}"
+        )

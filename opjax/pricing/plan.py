@@ -1,0 +1,118 @@
+"""Choosing the lattice and the time steps for a model and a contract's terms."""
+
+import dataclasses
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from opjax.contracts.schedule import Schedule
+from opjax.contracts.terms import Event, State, Terms, Values
+from opjax.lattice.interpolation import stencil
+from opjax.market import Market
+from opjax.models.base import AbstractModel, AbstractSpotModel
+from opjax.models.dynamics import Dynamics
+from opjax.models.short_rate import AbstractRateModel
+from opjax.models.volatility import AbstractDiffusion, LocalVol
+from opjax.pricing.chains import Chain, rate_chain, spot_chain
+from opjax.pricing.level import Level, check_size
+from opjax.pricing.timeline import Segments, even_segments, merged_segments
+
+_BLOCKS = 16  # a continuous right is exercised size^2 times in each
+_SPLIT_BLOCKS = 12
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """A chain, and the segments across which values are rolled back on it.
+
+    Attributes:
+        dated: The events with dates, dividends first; a segment's `event` counts in these.
+        steps: The number of equal steps in each segment.
+        is_even: Whether all segments are alike and end on a date of every event.
+        by_kernel: Whether a tridiagonal generator is exponentiated, not applied by solves.
+    """
+
+    chain: Chain
+    segments: Segments
+    dated: tuple[Event, ...]
+    steps: int
+    is_even: bool
+    by_kernel: bool
+
+
+def make_plan(model: AbstractModel, terms: Terms, market: Market, level: Level) -> Plan:
+    dated = tuple(event for event in terms.events if not event.dates.is_continuous)
+    is_continuous = len(dated) < len(terms.events)
+    if isinstance(model, AbstractRateModel):
+        dynamics, is_split, is_dense, varies = None, False, False, model.fits_curve
+        breaks = market._breaks() if model.fits_curve else jnp.zeros(0)
+    else:
+        assert isinstance(model, AbstractSpotModel)
+        dynamics = Dynamics(model)
+        parts, varies = dynamics.today, dynamics.varies_continuously
+        is_split = parts.regimes is not None
+        is_dense = parts.jumps is not None or parts.clock is not None
+        breaks = jnp.concatenate([model.breaks(), market._breaks()])
+        if market.dividends is not None:
+            dated = (dividend_event(market.dividends), *dated)
+
+    counts = {event.dates.count for event in dated}
+    is_even = len(counts) <= 1 and None not in counts and breaks.size == 0 and not varies
+    dates = max([1, *(event.dates.size for event in dated)])
+    blocks = level.resolution * (_SPLIT_BLOCKS if is_split else _BLOCKS)
+    if not (is_continuous or is_split or varies):
+        blocks = 1
+    if is_even:
+        count = dates if dated or not is_continuous else blocks
+        segments, repeats = even_segments(terms.expiry, count), math.ceil(blocks / count)
+    else:
+        cuts = blocks * level.size // 2 if varies else blocks
+        if len(counts - {None}) > 0 and dates >= cuts and not varies:
+            cuts = 1
+        breaks = jnp.concatenate([breaks, terms.expiry * np.arange(1, cuts) / cuts])
+        schedules = [event.dates.dates(terms.expiry) for event in dated]
+        segments, repeats = merged_segments(terms.expiry, schedules, breaks), 1
+
+    by_kernel = is_dense or terms.memory >= 48 or (is_even and (is_continuous or dates > 2))
+    if is_continuous:
+        steps = repeats * (2 * level.size if varies else level.size**2)
+    elif is_split:
+        steps = repeats * level.size * (2 if dates <= 100 else 1)
+    elif by_kernel:
+        steps = 1
+    else:  # a few rational steps damp the kink that a date leaves
+        steps = level.size + (2 if dates <= 100 and not varies else 0)
+
+    if dynamics is None:
+        assert isinstance(model, AbstractRateModel)
+        firsts = [event.dates.dates(terms.expiry)[0] for event in dated]
+        chain = rate_chain(model, market, segments, jnp.array([terms.expiry, *firsts]).min(), level)
+    else:
+        cells = spot_cells(dynamics.today.diffusion, is_split, dates)
+        chain = spot_chain(dynamics, market, terms.expiry, level, cells, terms.knock)
+    shape = (chain.regime_start.size, chain.nodes.size, terms.memory)
+    check_size("the values", (4, *shape), "lower `resolution`, or give the contract less memory")
+    if by_kernel:
+        check_size("the kernel", (16, shape[1], shape[1]), "lower `resolution`")
+    return Plan(chain, segments, dated, steps, is_even, by_kernel)
+
+
+def spot_cells(diffusion: AbstractDiffusion | None, is_split: bool, dates: int) -> int:
+    """Cells for each unit of detail: more for a knotted surface, or to resolve short periods."""
+    cells = 24 if dates <= 16 else 32 if dates <= 100 else 48
+    if is_split:
+        return min(cells, 32)
+    return max(cells, 64) if isinstance(diffusion, LocalVol) else cells
+
+
+def dividend_event(dividends: Array) -> Event:
+    """Spot drops by the cash on each ex-date, but not below 0."""
+
+    def drop(state: State, values: Values) -> Values:
+        spots = state.level[:, 0]
+        indices, weights = stencil(spots, jnp.maximum(spots - dividends[state.index, 1], 0), 4)
+        return jnp.sum(values[:, indices] * weights[..., None], axis=2)
+
+    return Event(Schedule(dividends[:, 0]), drop)

@@ -1,0 +1,139 @@
+"""Backward induction of a contract's terms on a chain."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from opjax.contracts.terms import Event, State, Terms, Values
+from opjax.lattice.interpolation import point_mass
+from opjax.paths.induction import backward_induction
+from opjax.pricing.plan import Plan
+from opjax.pricing.stepping import Stepper, discounted, is_inside, stepper
+from opjax.pricing.timeline import Segments
+
+_READ_POINTS = 8
+_CHECKPOINT_ABOVE = 400  # values on a date; below this, storing every step costs little
+
+
+def roll_back(
+    plan: Plan,
+    terms: Terms,
+    values: Values,
+    record: Callable[[State, Values], Array] | None = None,
+) -> tuple[Float[Array, "m n memory"], Array | None]:
+    """Today's values from those at expiry, and what `record` sees at the end of each segment."""
+    chain, knock = plan.chain, terms.knock
+    continuous = [event for event in terms.events if event.dates.is_continuous]
+    prepare = functools.partial(
+        stepper, chain, steps=plan.steps, knock=knock, by_kernel=plan.by_kernel
+    )
+    shared = prepare(_first(plan.segments)) if plan.is_even else None
+
+    def state_at(time: Array, spacing: ArrayLike, moves: Stepper) -> State:
+        # Weights that overshoot need the chain to mix between dates, or they would compound.
+        strength = jax.lax.stop_gradient(jnp.minimum(5 * moves.exit_rates * spacing, 1))
+        return State(
+            chain.level(time)[:, None], time, period=spacing, _strength=strength[..., None]
+        )
+
+    def apply(event: Event, state: State, values: Values) -> Values:
+        return jnp.broadcast_to(event.update(state, values), values.shape)
+
+    def at_date(values: Values, segment: Segments, moves: Stepper) -> Values:
+        def happen(event: Event, values: Values) -> Values:
+            state = state_at(segment.end, terms.expiry / event.dates.size, moves)
+            return apply(event, dataclasses.replace(state, index=segment.index), values)
+
+        if plan.is_even:
+            return functools.reduce(lambda v, event: happen(event, v), plan.dated[::-1], values)
+        branches = [lambda v: v, *(functools.partial(happen, event) for event in plan.dated)]
+        return jax.lax.switch(segment.event + 1, branches, values)
+
+    def across(values: Values, segment: Segments) -> Values:
+        moves = shared or prepare(segment)
+        period = segment.length / plan.steps
+
+        def step(values: Values, back: Array) -> tuple[Values, None]:
+            state = state_at(segment.end - back * period, period, moves)
+            for event in reversed(continuous):
+                values = apply(event, state, values)
+            if knock is not None and knock.rebate is not None:
+                values = jnp.where(is_inside(chain)[:, None], values, knock.rebate(state))
+            return moves.advance(values), None
+
+        values = at_date(values, segment, moves)
+        if plan.steps == 1:
+            return step(values, jnp.zeros(()))[0]
+        return jax.lax.scan(step, values, jnp.arange(plan.steps, dtype=float))[0]
+
+    def body(values: Values, segment: Segments) -> tuple[Values, Array | None]:
+        seen = record and record(State(chain.level(segment.end)[:, None], segment.end), values)
+        if plan.is_even:
+            return across(values, segment), seen
+        return jax.lax.cond(segment.is_live, across, lambda v, _: v, values, segment), seen
+
+    shape = (chain.regime_start.size, chain.nodes.size, jnp.shape(values)[-1])
+    values = jnp.broadcast_to(values, shape)
+    if plan.segments.start.size == 1 and record is None:
+        return across(values, _first(plan.segments)), None
+    checkpoint = values.size > _CHECKPOINT_ABOVE or (plan.by_kernel and not plan.is_even)
+    return backward_induction(body, values, plan.segments, checkpoint)
+
+
+def _first(segments: Segments) -> Segments:
+    return jax.tree.map(lambda field: field[0], segments)
+
+
+def read_today(
+    plan: Plan, terms: Terms, values: Float[Array, "m n memory"], elapsed: Array | None
+) -> Float[Array, " memory"]:
+    """Each column in today's state. `elapsed` is a time of zero whose derivative gives theta."""
+    chain = plan.chain
+    if elapsed is not None:
+        live = jnp.argmax(plan.segments.length > 0)
+        segment = jax.tree.map(lambda field: field[live], plan.segments)
+        change = discounted(chain, segment).apply(values)
+        values -= elapsed * _continued_to_barriers(plan, terms, change)
+    position = chain.position(0.0 if elapsed is None else elapsed)
+    values = jnp.sum(chain.regime_start[:, None, None] * values, axis=0)
+    free = jnp.sum(point_mass(chain.nodes, position, _READ_POINTS)[:, None] * values, axis=0)
+    if terms.knock is None:
+        return free
+    first, last = jnp.maximum(chain.inside[0], 0), jnp.minimum(chain.inside[1], len(values) - 1)
+    weights = point_mass(chain.nodes, position, _READ_POINTS, first, last)
+    bound = jnp.sum(weights[:, None] * values, axis=0)
+    return jnp.where(jnp.arange(free.size) < terms.knock.free, free, bound)
+
+
+def _continued_to_barriers(plan: Plan, terms: Terms, change: Values) -> Values:
+    """On a barrier, values change as what they turn into does, not as their kink suggests."""
+    knock = terms.knock
+    if knock is None:
+        return change
+    inside = is_inside(plan.chain)[:, None]
+    if knock.rebate is not None:
+        rebate = knock.rebate
+        levels, now = plan.chain.level(0.0)[:, None], jnp.zeros(())
+        growth = jax.jvp(lambda time: rebate(State(levels, time)), (now,), (now + 1,))[1]
+        return jnp.where(inside, change, -growth)
+    return jnp.where(inside, change, change[..., jnp.array([*range(knock.free), *knock.fallback])])
+
+
+def lattice_columns(plan: Plan, terms: Terms, elapsed: Array | None) -> Float[Array, " memory"]:
+    """Today's value of each column."""
+    final = terms.final(State(plan.chain.level(terms.expiry)[:, None], terms.expiry))
+    final = jnp.broadcast_to(final, (*jnp.shape(final)[:-2], plan.chain.nodes.size, terms.memory))
+    return read_today(plan, terms, roll_back(plan, terms, final)[0], elapsed)
+
+
+def lattice_state_prices(plan: Plan, terms: Terms, elapsed: Array | None) -> Float[Array, " n"]:
+    """Today's price of one unit on each node at expiry: the transpose of the induction."""
+
+    def price(payoff: Array) -> Array:
+        return read_today(plan, terms, roll_back(plan, terms, payoff[:, None])[0], elapsed)[0]
+
+    return jax.grad(price)(jnp.zeros_like(plan.chain.nodes))

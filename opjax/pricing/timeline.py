@@ -1,0 +1,65 @@
+"""The dates of a contract, a model and a market, merged into segments of constant dynamics."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+NO_EVENT = -1
+
+
+class Segments(NamedTuple):
+    """Stretches of time in order. Each ends on the date `index` of the schedule `event`, if any.
+
+    Their number is fixed before the dates are known, so unused ones come first and are not live.
+    """
+
+    start: Float[Array, "*segments"]
+    length: Float[Array, "*segments"]
+    is_live: Bool[Array, "*segments"]
+    event: Int[Array, "*segments"]
+    index: Int[Array, "*segments"]
+    position: Int[Array, "*segments"]
+
+    @property
+    def end(self) -> Array:
+        return self.start + self.length
+
+    @property
+    def middle(self) -> Array:
+        return self.start + self.length / 2
+
+
+def even_segments(expiry: Array, count: int) -> Segments:
+    position = jnp.arange(count)
+    length = jnp.full(count, expiry / count)
+    is_live, event = jnp.ones(count, bool), jnp.full(count, NO_EVENT)
+    return Segments(position * length, length, is_live, event, position, position)
+
+
+def merged_segments(
+    expiry: Array, schedules: Sequence[Float[Array, " dates"]], breaks: Float[Array, " breaks"]
+) -> Segments:
+    """Segments that end on every date of `schedules` and every one of `breaks`, up to `expiry`.
+
+    No date is moved. Dates that agree to round-off keep the order of their schedules.
+    """
+    tolerance = jax.lax.stop_gradient(expiry) * max(4 * float(jnp.finfo(expiry.dtype).eps), 1e-10)
+    dates = jnp.concatenate([*schedules, expiry[None]])
+    is_due = dates <= expiry * (1 + 1e-7)
+    on_a_date = jnp.any(jnp.abs(breaks[:, None] - dates) <= tolerance, axis=1)
+    repeated = jnp.any(jnp.tril(jnp.abs(breaks[:, None] - breaks) <= tolerance, -1), axis=1)
+    is_live = jnp.concatenate([is_due, (breaks < expiry) & ~on_a_date & ~repeated])
+    ends = jnp.where(is_live, jnp.concatenate([dates, breaks]), 0)
+    sizes = [schedule.size for schedule in schedules] + [1 + breaks.size]
+    rank = np.repeat(np.arange(len(sizes)), sizes)
+    order = jnp.argsort(jnp.where(is_live, ends + rank * tolerance, -1))
+    ends = ends[order]
+    lengths = jnp.diff(ends, prepend=0)
+    event = jnp.asarray(np.where(rank < len(schedules), rank, NO_EVENT))[order]
+    index = jnp.asarray(np.concatenate([np.arange(size) for size in sizes]))[order]
+    positive = lengths - jax.lax.stop_gradient(jnp.minimum(lengths, 0))
+    return Segments(ends - lengths, positive, is_live[order], event, index, jnp.arange(ends.size))

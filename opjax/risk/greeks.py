@@ -1,0 +1,106 @@
+"""Sensitivities of one contract, by automatic differentiation."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from opjax._compile import compiled
+from opjax.contracts.terms import AbstractContract
+from opjax.market import Curve, Market
+from opjax.models.base import AbstractModel
+from opjax.pricing.valuation import (
+    Valuation,
+    check_arguments,
+    check_finite,
+    extrapolated,
+    spoiler,
+)
+
+
+class Risk(eqx.Module):
+    """A price and its sensitivities, all per unit: a vega of 40 is 0.40 for one vol point.
+
+    Attributes:
+        delta, gamma: To spot, with the model's parameters held. For a basket, one delta for each
+            asset and a matrix of gammas.
+        theta: Per year of calendar time, with spot and all dates held.
+        vega: To a parallel shift of the instantaneous volatility in every state. Pure-jump models
+            speed up instead, to raise the yearly deviation of log returns; short-rate models
+            shift `sigma`.
+        rho: To a parallel shift of the zero curve, or of `r0` and `theta` where a model has them.
+        model, market: Copies of the model and market that hold the derivative to each number.
+    """
+
+    price: Float[Array, "*strikes"]
+    error: Float[Array, "*strikes"]
+    delta: Array
+    gamma: Array
+    theta: Array
+    vega: Array
+    rho: Array
+    model: AbstractModel
+    market: Market
+    par: Array | None = None
+    par_error: Array | None = None
+
+
+def with_rate_shift(market: Market, shift: Array) -> Market:
+    if isinstance(market.rate, Curve):
+        return eqx.tree_at(lambda m: m.rate.rates, market, market.rate.rates + shift)
+    return eqx.tree_at(lambda m: m.rate, market, market.rate + shift)
+
+
+@compiled("resolution")
+def _risk(
+    model: AbstractModel, contract: AbstractContract, market: Market, resolution: int
+) -> Risk:
+    def value(model: AbstractModel, market: Market, shifts: Array) -> tuple[Array, Valuation]:
+        vol, rate, elapsed = shifts
+        shifted = model._shifted(vol, rate), contract, with_rate_shift(market, rate)
+        result = extrapolated(*shifted, resolution, elapsed)
+        return result.price, result
+
+    def first_order(spot: Array | None) -> tuple[Array, tuple]:
+        at_spot = market if spot is None else eqx.tree_at(lambda m: m.spot, market, spot)
+        price, pull, result = jax.vjp(value, model, at_spot, jnp.zeros(3), has_aux=True)
+        slopes = jax.vmap(pull)(jnp.eye(price.size)) if price.ndim else pull(jnp.ones(()))
+        return jnp.zeros_like(price) if spot is None else slopes[1].spot, (slopes, result)
+
+    if market.spot is None:
+        delta, (slopes, result) = first_order(None)
+        gamma = delta
+    elif market.spot.ndim == 0:
+        delta, gamma, (slopes, result) = jax.jvp(
+            first_order, (market.spot,), (jnp.ones(()),), has_aux=True
+        )
+    else:
+        gamma, (slopes, result) = jax.jacfwd(first_order, has_aux=True)(market.spot)
+        delta = slopes[1].spot
+    vega, rho, theta = slopes[2].T
+    greeks = (delta, gamma, theta, vega, rho)
+    report = Risk(result.price, result.error, *greeks, *slopes[:2], result.par, result.par_error)
+    factor = spoiler(model, contract, market)
+    return jax.tree.map(lambda x: x * factor, report)
+
+
+def risk(
+    model: AbstractModel,
+    contract: AbstractContract,
+    market: Market | None = None,
+    *,
+    resolution: int = 1,
+) -> Risk:
+    """The price, its error, the greeks and every first-order sensitivity, from one reverse pass.
+
+    >>> import opjax as ox
+    >>> call = ox.European(kind="call", strike=100.0, expiry=1.0)
+    >>> report = ox.risk(ox.BlackScholes(0.2), call, ox.Market(spot=100.0))
+    >>> round(float(report.delta), 4), round(float(report.vega), 2)
+    (0.5398, 39.7)
+    """
+    market = Market() if market is None else market
+    check_arguments(model, contract, market, resolution)
+    report = _risk(model, contract, market, resolution)
+    check_finite(report.price, model, contract, market)
+    return report
