@@ -1,8 +1,10 @@
 """Differentiable derivatives pricing by operator methods."""
 
 from opjax import contracts, models
+from opjax.calibration import Fit, Quotes, Targets, calibrate
 from opjax.contracts import *  # noqa: F403
 from opjax.errors import LimitError, OpjaxError
+from opjax.io import load, read_quotes, save
 from opjax.market import Curve, Market
 from opjax.models import *  # noqa: F403
 from opjax.pricing import Valuation, evaluate, par, price
@@ -11,16 +13,23 @@ from opjax.risk import Risk, risk
 
 __all__ = [
     "Curve",
+    "Fit",
     "LimitError",
     "Market",
     "OpjaxError",
+    "Quotes",
     "Risk",
+    "Targets",
     "Valuation",
+    "calibrate",
     "evaluate",
+    "load",
     "par",
     "price",
     "propagator",
+    "read_quotes",
     "risk",
+    "save",
 ]
 __all__ += contracts.__all__
 __all__ += models.__all__

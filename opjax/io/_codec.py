@@ -17,14 +17,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from opjax._fields import is_traced
-from opjax.calibration.quotes import Quotes
+from opjax.calibration import Fit, Quotes, Targets
 from opjax.errors import OpjaxError
 from opjax.io._dates import as_moment, year_fraction
 from opjax.market import Curve, Market
 
 FORMAT = 1
 
-_OTHER_TYPES: tuple[type, ...] = (Market, Curve, Quotes)
+_OTHER_TYPES: tuple[type, ...] = (Market, Curve, Quotes, Targets, Fit)
 # Values that JSON lacks. A field of numbers needs none of these: it is written as plain lists.
 _ARRAY, _DATE, _MAPPING = "array", "date", "mapping"
 _DTYPES = {"b": "bool", "i": "int", "u": "int", "f": "float"}

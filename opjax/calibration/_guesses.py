@@ -1,0 +1,111 @@
+"""Where the fit of a model class starts."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from opjax import models
+from opjax._fields import Domain
+from opjax.calibration._smiles import Rows, at_the_money
+from opjax.calibration.quotes import Quotes
+from opjax.calibration.targets import Targets
+from opjax.errors import OpjaxError
+from opjax.models.base import AbstractModel
+from opjax.models.short_rate import AbstractRateModel
+
+_USUAL_VOL = 0.25
+
+
+def _spot_guesses(kind: type, quotes: Quotes | Targets, fixed: Mapping[str, Any]) -> dict[str, Any]:
+    """Values by field name, near the quotes' level of vol and with the skew of an equity."""
+    vols = at_the_money(quotes, Rows.of(quotes)) if isinstance(quotes, Quotes) else [_USUAL_VOL]
+    # Rounded, so that a small move in a quote does not move the start.
+    near, vol, far = (float(f"{v:.2g}") for v in (vols[0], np.median(vols), vols[-1]))
+    spot = 1.0 if quotes.market.spot is None else float(np.mean(quotes.market.spot))
+    beta = fixed.get("beta", 0.7)
+    level = vol * spot ** (1 - beta) if isinstance(beta, int | float) else vol
+    shared = {
+        "vol": vol,
+        "sigma": vol,
+        "v0": near**2,
+        "kappa": 2.0,
+        "theta": far**2,
+        "vol_of_vol": 3 * vol,
+        "rho": -0.5,
+        "jump_rate": 0.3,
+        "jump_mean": -0.15,
+        "jump_std": 0.15,
+        "p_up": 0.3,
+        "eta_up": 15.0,
+        "eta_down": 6.0,
+        "vols": [near, 0.6 * min(near, far), 1.6 * max(near, far)],
+        "generator": [[-3.0, 2.0, 1.0], [0.5, -0.7, 0.2], [2.0, 1.0, -3.0]],
+        "betas": [0.0, 0.0, 0.0],
+        "nu_up": [0.02, 0.02, 0.02],
+        "nu_down": [0.1, 0.1, 0.1],
+        "reference": spot,
+    }
+    own: dict[type, dict[str, Any]] = {
+        models.CEV: {"sigma": level, "beta": beta},
+        models.SABR: {"alpha": level, "beta": beta, "vol_of_vol": 0.8},
+        models.VarianceGamma: {"nu": 0.2, "theta": -0.5 * vol},
+        models.CGMY: {"C": 7 * vol**2, "G": 4.0, "M": 12.0, "Y": 0.8},
+        models.NIG: {"alpha": 8.0, "beta": -4.0, "delta": 5 * vol**2},
+    }
+    if kind is models.StochasticLocalVol:
+        # A leverage's level cannot be told from the variance's, so only its shape is added.
+        strikes = spot * np.exp(vol * np.array([-1.5, 0.0, 1.5]))
+        shared["leverage"] = models.LocalVol([1.0], strikes, np.ones((1, 3)))  # type: ignore[arg-type]
+    return shared | own.get(kind, {})
+
+
+def held_by_default(kind: type) -> tuple[str, ...]:
+    """The numbers of a class's guess that only repeat another's job."""
+    return ("leverage.vols[0, 1]",) if kind is models.StochasticLocalVol else ()
+
+
+def _rate_guesses(kind: type, quotes: Quotes | Targets) -> dict[str, Any]:
+    rate = max(-math.log(float(quotes.market.discount(5.0))) / 5, 0.01)
+    sigmas = {models.BlackKarasinski: 0.25, models.CIR: 0.06, models.Jacobi: 0.06}
+    return {"r0": rate, "theta": rate, "kappa": 0.1, "sigma": sigmas.get(kind, 0.01)}
+
+
+def _inside(domain: Domain) -> float:
+    if math.isfinite(domain.lower) and math.isfinite(domain.upper):
+        return (domain.lower + domain.upper) / 2
+    if math.isfinite(domain.lower) or math.isfinite(domain.upper):
+        return domain.lower + 0.3 if math.isfinite(domain.lower) else domain.upper - 1
+    return 0.0
+
+
+def guess(
+    kind: type[AbstractModel], quotes: Quotes | Targets, fixed: Mapping[str, Any]
+) -> AbstractModel:
+    """Each field's default, else a value usual for its name, else one inside its domain."""
+    is_rate = issubclass(kind, AbstractRateModel)
+    usual = _rate_guesses(kind, quotes) if is_rate else _spot_guesses(kind, quotes, fixed)
+    refusal = f"{kind.__name__} has no starting guess"
+    remedy = "pass an instance to start from"
+    is_built_in = getattr(models, kind.__name__, None) is kind
+    arguments = {}
+    for field in dataclasses.fields(kind):
+        if not field.init or not field.default is field.default_factory is dataclasses.MISSING:
+            continue
+        domain, value = field.metadata.get("domain"), usual.get(field.name)
+        if domain is None:
+            if value is None or not (is_built_in or np.ndim(value) == 0):
+                raise OpjaxError(f"{refusal} for `{field.name}`; {remedy}")
+        elif value is None or not (
+            np.ndim(value) in field.metadata["ranks"] and np.all(domain.holds(np.asarray(value)))
+        ):
+            if 0 not in field.metadata["ranks"] or domain.is_time:
+                raise OpjaxError(f"{refusal} for `{field.name}`; {remedy}")
+            value = _inside(domain)
+        arguments[field.name] = value
+    try:
+        return kind(**arguments)
+    except (OpjaxError, TypeError) as error:
+        raise OpjaxError(f"{refusal} ({error}); {remedy}") from None

@@ -1,0 +1,184 @@
+"""Least squares, by damped Gauss-Newton or any optax optimizer, with one test of convergence."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from opjax._compile import compiled
+from opjax.errors import LimitError
+
+Vector = Float[np.ndarray, " free"]
+
+MAX_JACOBIAN_COLUMNS = 2_000
+_LONGEST_STEP = 1.5  # in any coordinate, which is mostly a logarithm
+# The share of the cost that one more step may still promise: where a search stops by itself, and
+# where one that has stalled or run out of steps still counts as converged.
+_TIGHT, _LOOSE = 1e-11, 1e-4
+_NEGLIGIBLE_ERROR = 3e-6
+_PATIENCE = 100  # optax steps without progress
+
+
+class Problem(eqx.Module):
+    """Errors of the order of 1, whose squares are summed."""
+
+    @abc.abstractmethod
+    def errors(self, x: Float[Array, " free"]) -> tuple[Float[Array, " errors"], Any]:
+        """The errors at `x`, NaN where it is not allowed, and by-products."""
+
+    def cost(self, x: Float[Array, " free"]) -> Float[Array, ""]:
+        return jnp.sum(self.errors(x)[0] ** 2)
+
+
+class Search(NamedTuple):
+    """How to search. `report` hears the root mean square error after each step, and
+    `finish_part` the end of each expiry or start."""
+
+    optimizer: Any
+    max_steps: int
+    report: Callable[[float], None]
+    finish_part: Callable[[], None]
+
+
+class Point(NamedTuple):
+    """A problem to first order around `x`."""
+
+    x: Vector
+    errors: Float[np.ndarray, " errors"]
+    jacobian: Float[np.ndarray, "errors free"]
+    extras: Any
+
+    @property
+    def cost(self) -> float:
+        is_finite = np.isfinite(self.errors).all() and np.isfinite(self.jacobian).all()
+        return float(self.errors @ self.errors) if is_finite else np.inf
+
+    @property
+    def slope(self) -> Vector:
+        return self.errors @ self.jacobian
+
+
+@compiled()
+def _linearized(problem: Problem, x: Array) -> tuple[Array, Array, Any]:
+    def errors_twice(x: Array) -> tuple[Array, tuple[Array, Any]]:
+        found = problem.errors(x)
+        return found[0], found
+
+    jacobian, (errors, extras) = jax.jacfwd(errors_twice, has_aux=True)(x)
+    return errors, jacobian, extras
+
+
+def point_at(problem: Problem, x: Vector) -> Point:
+    if x.size > MAX_JACOBIAN_COLUMNS:
+        raise LimitError(
+            f"the model has {x.size:,} free parameters and the limit is {MAX_JACOBIAN_COLUMNS:,}; "
+            "use a smaller model, or name some in `fixed`"
+        )
+    return Point(x, *jax.tree.map(np.asarray, _linearized(problem, x)))
+
+
+class _Quadratic:
+    """The Gauss-Newton model of the cost. Damping is counted in units of the cost."""
+
+    def __init__(self, point: Point) -> None:
+        self.cost, self.count = point.cost, point.errors.size
+        curvatures, self.axes = np.linalg.eigh(point.jacobian.T @ point.jacobian)
+        self.curvatures = np.maximum(curvatures, 1e-15 * curvatures[-1] + 1e-300)
+        self.slopes = point.slope @ self.axes
+
+    def step(self, damping: float) -> tuple[Vector, float]:
+        """A step, and the fall in cost that it promises."""
+        lengths = self.slopes / (self.curvatures + damping * self.cost)
+        return -self.axes @ lengths, lengths @ (2 * self.slopes - self.curvatures * lengths)
+
+    def is_level(self, tolerance: float) -> bool:
+        # A little damping discounts what could only be had by running to a bound of a domain.
+        floor = self.count * _NEGLIGIBLE_ERROR**2 * (tolerance / _TIGHT) ** 0.5
+        return bool(self.step(1e-2)[1] <= tolerance * self.cost + floor)
+
+
+def _gauss_newton(problem: Problem, point: Point, search: Search) -> Point:
+    damping, refusals, costs = 0.03, 0, [point.cost]
+    local = _Quadratic(point)
+    for _ in range(search.max_steps):
+        is_creeping = len(costs) > 12 and costs[-13] - costs[-1] < 1e-5 * costs[-1]
+        if refusals > 6 or is_creeping or local.is_level(_TIGHT):
+            break
+        step, promised = local.step(damping)
+        while np.abs(step).max() > _LONGEST_STEP:
+            damping *= 2
+            step, promised = local.step(damping)
+        trial = point_at(problem, point.x + step)
+        fall = local.cost - trial.cost
+        if max(promised, abs(fall)) < 1e-3 * local.cost:
+            # Lattices move with the parameters but carry no gradient, which blurs small changes
+            # in the cost. The slopes at both ends of the step still tell them.
+            fall = -(point.slope + trial.slope) @ step
+        if fall > 0:
+            damping *= max(0.2, 1 - (2 * min(fall / promised, 1) - 1) ** 3)
+            point, local, refusals = trial, _Quadratic(trial), 0
+            costs.append(local.cost)
+        else:
+            refusals += 1
+            # Damping far below the curvature along the step would not shorten it.
+            along = np.sum((point.jacobian @ step) ** 2) / (step @ step) / local.cost
+            damping = max(damping * 2**refusals, 0.3 * along)
+        search.report((local.cost / local.count) ** 0.5)
+    return point
+
+
+@compiled("optimizer")
+def _optax_step(
+    problem: Problem, x: Array, state: Any, unit: Array, optimizer: Any
+) -> tuple[Array, Array, Any]:
+    import optax
+
+    def cost(x: Array) -> Array:
+        value = problem.cost(x) / unit
+        return jnp.where(jnp.isfinite(value), value, jnp.inf)  # line searches back off from it
+
+    value, slope = jax.value_and_grad(cost)(x)
+    update = optax.with_extra_args_support(optimizer).update
+    change, state = update(slope, state, x, value=value, grad=slope, value_fn=cost)
+    return jnp.where(jnp.isfinite(slope).all(), value * unit, jnp.inf), x + change, state
+
+
+def _by_optax(problem: Problem, point: Point, search: Search) -> Point:
+    """The best point that the optimizer visits."""
+    optimizer, x = search.optimizer, jnp.asarray(point.x)
+    # Weak types in a fresh state would compile the step twice.
+    state = jax.tree.map(lambda leaf: np.asarray(leaf), optimizer.init(x))
+    best, lowest, idle = x, point.cost, 0
+    for step in range(1, search.max_steps + 2):
+        cost, moved, advanced = _optax_step(problem, x, state, point.cost, optimizer)
+        idle = 0 if float(cost) < lowest * (1 - 1e-7) else idle + 1
+        if float(cost) < lowest:
+            best, lowest = x, float(cost)
+        x, state = (moved, advanced) if np.isfinite(cost) else ((x + best) / 2, state)
+        search.report((lowest / point.errors.size) ** 0.5)
+        if idle > _PATIENCE or (
+            step % 25 == 0
+            and x.size <= 100
+            and _Quadratic(point_at(problem, np.asarray(best))).is_level(_LOOSE / 100)
+        ):
+            break
+    return point_at(problem, np.asarray(best))
+
+
+def minimize(problem: Problem, start: Point, search: Search) -> tuple[Point, bool]:
+    """Where the search from a finite `start` ends, and whether no step from there gains more."""
+    if _Quadratic(start).is_level(_TIGHT):
+        return start, True
+    end = (_gauss_newton if search.optimizer is None else _by_optax)(problem, start, search)
+    return end, _Quadratic(end).is_level(_LOOSE)
+
+
+def deviations(jacobian: Float[np.ndarray, "errors free"]) -> Vector:
+    """Each coordinate's standard error if the errors have unit variance; huge if it has none."""
+    curvatures, axes = np.linalg.eigh(jacobian.T @ jacobian)
+    return np.sqrt(axes**2 @ (1 / np.maximum(curvatures, 1e-16 * curvatures[-1] + 1e-30)))

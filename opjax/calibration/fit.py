@@ -1,0 +1,128 @@
+"""The result of a calibration."""
+
+import html
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from opjax._fields import NON_NEGATIVE, REAL, Checked, Rule, choice, count, number, part
+from opjax.calibration._objective import LOSSES, quoted_values
+from opjax.calibration._parameters import labelled
+from opjax.calibration.quotes import Quotes
+from opjax.calibration.targets import Targets
+from opjax.market import Market
+from opjax.models.base import AbstractModel
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_MOST_SHOWN = 48
+
+
+class Fit(Checked):
+    """A calibrated model, with how well it fits and how it was fitted.
+
+    Attributes:
+        model: The fitted model.
+        quotes: The `Quotes` or `Targets` that it was fitted to.
+        residuals: Model less market for each: in implied vol (decimals) for `Quotes`, and in the
+            unit of their values for `Targets`.
+        prices: The model's price of each, or its par level if it is quoted so.
+        converged: Whether the search ended where no further step would gain. That says nothing
+            of how close the fit is, or of better minima elsewhere.
+        standard_errors: Of each free parameter by name, if the quotes have independent noise as
+            large as the residuals.
+        unidentified: The parameters that the quotes leave open by over a factor of e (by over 1,
+            if they have no bound), or push to a bound.
+        weights, loss, smoothing, fixed, resolution: The settings, which `quote_risk` needs.
+    """
+
+    model: AbstractModel = part(AbstractModel)
+    quotes: Quotes | Targets = part((Quotes, Targets))
+    residuals: Float[Array, " quotes"] = number(REAL, ndim=1)
+    prices: Float[Array, " quotes"] = number(REAL, ndim=1)
+    converged: bool = choice(True, False)
+    standard_errors: dict[str, float] = eqx.field(converter=dict)
+    unidentified: tuple[str, ...] = eqx.field(static=True, converter=tuple)
+    weights: Float[Array, " quotes"] = number(NON_NEGATIVE, ndim=1)
+    loss: str = choice(*LOSSES)
+    smoothing: Float[Array, ""] = number(NON_NEGATIVE)
+    fixed: tuple[str, ...] = eqx.field(static=True, converter=tuple)
+    resolution: int = count(1)
+
+    def _rules(self) -> Iterator[Rule]:
+        for name in ("residuals", "prices", "weights"):
+            yield getattr(self, name).size == len(self.quotes), f"give each quote one of `{name}`"
+
+    @property
+    def market(self) -> Market:
+        """The market in which the model was fitted, and should price."""
+        return self.quotes.market
+
+    def summary(self) -> dict[str, Any]:
+        """The figures of `opjax calibrate --json`. For `Targets`, errors are not named as vols."""
+        misses, quotes = np.abs(np.asarray(self.residuals, float)), self.quotes
+        errors = float(np.sqrt(np.mean(misses**2))), float(misses.mean()), float(misses.max())
+        figures: dict[str, Any] = {"model": type(self.model).__name__, "quotes": len(quotes)}
+        names = "rmse", "mean_error", "max_error"
+        if isinstance(quotes, Quotes):
+            names, inside = ("rmse_vol", "mean_vol_error", "max_vol_error"), None
+            if quotes.bid is not None:
+                prices = np.asarray(self.prices)
+                is_inside = (prices >= np.asarray(quotes.bid)) & (prices <= np.asarray(quotes.ask))
+                inside = float(is_inside.mean())
+            figures |= {"dropped": dict(quotes.dropped), "inside_spread": inside}
+        return figures | dict(zip(names, errors, strict=True)) | {"converged": self.converged}
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A row for each quote, with the market's value and the model's."""
+        import pandas as pd
+
+        market = quoted_values(self.quotes)
+        model, prices = market + np.asarray(self.residuals), np.asarray(self.prices)
+        if isinstance(self.quotes, Targets):
+            names = [type(contract).__name__ for contract in self.quotes.contracts]
+            columns = {"contract": names, "quoted_as": self.quotes._units()}
+            return pd.DataFrame(columns | {"market": market, "model": model, "model_price": prices})
+        frame = self.quotes.to_frame()[["expiry", "strike", "kind", "bid", "ask"]]
+        return frame.assign(market_vol=market, model_vol=model, model_price=prices)
+
+    def _verdict(self) -> str:
+        figures = self.summary()
+        parts = [f"{figures['model']} on {figures['quotes']:,} quotes"]
+        if figures.get("inside_spread") is not None:
+            parts.append(f"{figures['inside_spread']:.1%} inside bid-ask")
+        if "rmse_vol" in figures:
+            parts.append(f"rms vol error {figures['rmse_vol']:.2g}")
+        else:
+            parts.append(f"rms error {figures['rmse']:.2g}")
+        return ", ".join([*parts, "converged" if self.converged else "NOT converged"])
+
+    def _parameter_rows(self) -> list[tuple[str, str, str]]:
+        """Name, value and standard error of each number, if there are few enough to read."""
+        if sum(map(np.size, jax.tree.leaves(self.model))) > _MOST_SHOWN:
+            return []
+        rows = []
+        for name, value in labelled(self.model).items():
+            error = self.standard_errors.get(name)
+            note = "fixed" if error is None else f"+/- {error:.2g}"
+            rows.append(
+                (name, f"{value:.6g}", "unidentified" if name in self.unidentified else note)
+            )
+        return rows
+
+    def __repr__(self) -> str:
+        return f"Fit({self._verdict()})"
+
+    def _repr_html_(self) -> str:
+        rows = "".join(
+            "<tr>" + "".join(f"<td>{html.escape(cell)}</td>" for cell in row) + "</tr>"
+            for row in self._parameter_rows()
+        )
+        head = "<tr><th>parameter</th><th>value</th><th>standard error</th></tr>"
+        table = f"<table>{head}{rows}</table>" if rows else ""
+        return f"<p><b>Fit</b>: {html.escape(self._verdict())}</p>{table}"
