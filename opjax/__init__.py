@@ -8,6 +8,7 @@ from opjax.io import load, read_quotes, save
 from opjax.market import Curve, Market
 from opjax.models import *  # noqa: F403
 from opjax.pricing import Valuation, evaluate, par, price
+from opjax.pricing.bootstrap import bootstrap_hazards
 from opjax.propagators import propagator
 from opjax.risk import Risk, risk
 
@@ -21,6 +22,7 @@ __all__ = [
     "Risk",
     "Targets",
     "Valuation",
+    "bootstrap_hazards",
     "calibrate",
     "evaluate",
     "load",

@@ -1,20 +1,52 @@
 """Terms to cash flows. The names here are the types that a trade file may use."""
 
+from opjax.contracts.asian import Asian
 from opjax.contracts.barrier import Barrier, DoubleBarrier, Touch
+from opjax.contracts.baskets import Basket, BermudanBasket, WorstOfAutocallable
+from opjax.contracts.cliquet import Cliquet, ForwardStart
+from opjax.contracts.credit import CDS, Cancellable, CDSIndex, NthToDefault, Tranche
+from opjax.contracts.lookback import Lookback
+from opjax.contracts.own_sums import ReturnPayoff, SumPayoff
 from opjax.contracts.rates import BondOption, CapFloor, Swaption, ZeroBond
 from opjax.contracts.vanilla import American, Bermudan, Digital, European, Payoff
+from opjax.contracts.variance import (
+    ConditionalVarianceSwap,
+    GammaSwap,
+    VarianceOption,
+    VarianceSwap,
+    VolatilitySwap,
+)
 
 __all__ = [
+    "CDS",
     "American",
+    "Asian",
     "Barrier",
+    "Basket",
     "Bermudan",
+    "BermudanBasket",
     "BondOption",
+    "CDSIndex",
+    "Cancellable",
     "CapFloor",
+    "Cliquet",
+    "ConditionalVarianceSwap",
     "Digital",
     "DoubleBarrier",
     "European",
+    "ForwardStart",
+    "GammaSwap",
+    "Lookback",
+    "NthToDefault",
     "Payoff",
+    "ReturnPayoff",
+    "SumPayoff",
     "Swaption",
     "Touch",
+    "Tranche",
+    "VarianceOption",
+    "VarianceSwap",
+    "VolatilitySwap",
+    "WorstOfAutocallable",
     "ZeroBond",
 ]

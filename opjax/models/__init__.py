@@ -1,6 +1,8 @@
 """Parameters to generators. The names here are the types that a trade file may use."""
 
+from opjax.models.assets import CorrelatedAssets
 from opjax.models.composite import Composite, GammaClock, Piecewise
+from opjax.models.credit import CreditPool, Shocks
 from opjax.models.jumps import (
     ExponentialJumps,
     InverseGaussianJumps,
@@ -32,6 +34,8 @@ __all__ = [
     "BlackKarasinski",
     "BlackScholes",
     "Composite",
+    "CorrelatedAssets",
+    "CreditPool",
     "Diffusion",
     "ExponentialJumps",
     "GammaClock",
@@ -50,6 +54,7 @@ __all__ = [
     "Piecewise",
     "RegimeSwitching",
     "Regimes",
+    "Shocks",
     "SquareRootVariance",
     "StochasticLocalVol",
     "TemperedStableJumps",

@@ -1,37 +1,61 @@
 """Which method prices which contract. The choice follows the contract's terms, never the model."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
-from jaxtyping import Array
+import numpy as np
 
+from opjax._fields import Rule, is_traced
+from opjax.contracts.baskets import AbstractJointProduct, Basket
+from opjax.contracts.credit import AbstractCreditSwap, Cancellable
+from opjax.contracts.sums import AbstractComposed
 from opjax.contracts.terms import AbstractContract, AbstractProduct
 from opjax.errors import OpjaxError
 from opjax.market import Market
+from opjax.models.assets import CorrelatedAssets
 from opjax.models.base import AbstractModel, AbstractSpotModel
+from opjax.models.credit import CreditPool
 from opjax.models.short_rate import AbstractRateModel
-from opjax.pricing.level import Level, Outcome
+from opjax.pricing.baskets import basket_outcome, basket_rules, joint_outcome
+from opjax.pricing.cancellation import cancellable_outcome, cancellation_rules
+from opjax.pricing.composed import composed_outcome
+from opjax.pricing.credit import swap_outcome, swap_rules
+from opjax.pricing.level import Outcome
 from opjax.pricing.products import product_outcome
+
+
+def _contract_rules(model: Any, contract: AbstractContract, market: Market) -> Iterable[Rule]:
+    return contract._market_rules(market)
 
 
 class Method(NamedTuple):
     """A way to price on one level, and the powers of its size in which its error expands.
 
     `outcome(model, contract, market, level, elapsed)` takes `elapsed` as None, or as a time of
-    zero whose derivative must give theta.
+    zero whose derivative must give theta. `rules(model, contract, market)` yields what must hold
+    between the three. If it `shares`, `outcome` also takes a dict that the levels have in common.
     """
 
-    outcome: Callable[[Any, Any, Market, Level, Array | None], Outcome]
+    outcome: Callable[..., Outcome]
     orders: tuple[float, float] = (2, 4)
+    rules: Callable[[Any, Any, Market], Iterable[Rule]] = _contract_rules
+    shares: bool = False
 
 
 _METHODS: dict[type, Method] = {
     AbstractProduct: Method(product_outcome),
+    AbstractComposed: Method(composed_outcome, shares=True),
+    Basket: Method(basket_outcome, rules=basket_rules),
+    AbstractJointProduct: Method(joint_outcome, rules=basket_rules),
+    AbstractCreditSwap: Method(swap_outcome, rules=swap_rules),
+    Cancellable: Method(cancellable_outcome, rules=cancellation_rules),
 }
 
 _MODELS: dict[str, tuple[tuple[type, ...], str]] = {
     "spot": ((AbstractSpotModel,), "a model of spot, such as BlackScholes or Heston"),
     "rate": ((AbstractRateModel,), "a short-rate model, such as HullWhite"),
+    "assets": ((CorrelatedAssets,), "a model of several assets: CorrelatedAssets"),
+    "credit": ((CreditPool,), "a model of defaults: CreditPool"),
     "any": ((AbstractSpotModel, AbstractRateModel), "a model of spot or of the short rate"),
 }
 
@@ -60,3 +84,6 @@ def check_pairing(model: Any, contract: Any, market: Any) -> None:
             raise OpjaxError(
                 f"Market.dividend_yield must be one number or a Curve under {model_name}"
             )
+    for holds, complaint in method_for(contract).rules(model, contract, market):
+        if not is_traced(holds) and not np.all(holds):
+            raise OpjaxError(complaint)

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from opjax._compile import compiled
 from opjax._fields import check_tree, is_traced, is_valid
@@ -40,25 +40,30 @@ def extrapolated(
     """The limit of the prices on three levels. It does not check its arguments."""
     method = method_for(contract)
     levels = [Level(size, resolution) for size in SIZES]
-    outcomes = [method.outcome(model, contract, market, level, elapsed) for level in levels]
+    shared: tuple[dict, ...] = ({},) if method.shares else ()
+    outcomes = [method.outcome(model, contract, market, x, elapsed, *shared) for x in levels]
 
-    def limit(values: list) -> tuple[Array, Array]:
+    def limit(values: list, slack: ArrayLike) -> tuple[Array, Array]:
         value, error = extrapolate(values, SIZES, method.orders)
-        return value, error + 64 * jnp.finfo(value.dtype).eps * jax.lax.stop_gradient(abs(value))
+        rounding = 64 * jnp.finfo(value.dtype).eps * abs(value)
+        return value, error + jax.lax.stop_gradient(rounding + slack)
 
-    value, error = limit([outcome.price for outcome in outcomes])
+    value, error = limit([outcome.price for outcome in outcomes], outcomes[-1].slack)
     floor = contract._floor(market)
     if floor is not None:
         value = jnp.where(value < floor, floor, value)
     if outcomes[0].par is None:
         return Valuation(value, error)
-    return Valuation(value, error, *limit([outcome.par for outcome in outcomes]))
+    pars = [outcome.par for outcome in outcomes]
+    return Valuation(value, error, *limit(pars, outcomes[-1].par_slack))
 
 
 def spoiler(model: AbstractModel, contract: AbstractContract, market: Market) -> Array:
     """1, or NaN if a number is outside its domain. As a factor it spoils gradients too."""
     parts = model.parts(0.0) if isinstance(model, AbstractSpotModel) else None
-    return jnp.where(is_valid((model, parts, contract, market)), 1.0, jnp.nan)
+    paired = [jnp.all(holds) for holds, _ in method_for(contract).rules(model, contract, market)]
+    is_sound = jnp.stack([is_valid((model, parts, contract, market)), *paired]).all()
+    return jnp.where(is_sound, 1.0, jnp.nan)
 
 
 @compiled("resolution")

@@ -1,0 +1,202 @@
+"""Pricing contracts on several assets: each one's law from its own lattice, then conditioning."""
+
+from collections.abc import Iterator
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from opjax._fields import Rule
+from opjax.conditioning.aggregates import extreme_excess, sum_excess
+from opjax.conditioning.joint import JointLattice
+from opjax.conditioning.quantiles import quantile_means
+from opjax.conditioning.tree import QuantileTree
+from opjax.contracts.baskets import (
+    AbstractJointProduct,
+    Basket,
+    BermudanBasket,
+    JointState,
+    WorstOfAutocallable,
+)
+from opjax.errors import LimitError
+from opjax.lattice.steps import smooth_step
+from opjax.market import Curve, Market
+from opjax.models.assets import CorrelatedAssets
+from opjax.models.base import AbstractSpotModel
+from opjax.models.dynamics import Dynamics
+from opjax.pricing.level import Level, Outcome, check_size
+from opjax.pricing.products import state_prices
+from opjax.propagators.squaring import product
+
+_FEW_ASSETS = 8  # these can afford, and for want of averaging need, a finer tree
+# By the number of assets: cells on each axis for each unit of detail, and reach in deviations.
+_JOINT_LATTICES = {1: (128, 6.0), 2: (64, 5.5), 3: (20, 4.8), 4: (8, 4.2)}
+
+
+def basket_rules(
+    model: CorrelatedAssets, contract: Basket | AbstractJointProduct, market: Market
+) -> Iterator[Rule]:
+    """What must hold between the three arguments."""
+    assets = len(model.models)
+    wanted = f"one number for each of the {assets} assets"
+    yield np.shape(market.spot) == (assets,), f"Market.spot must be a list with {wanted}"
+    yield (
+        isinstance(market.dividend_yield, Curve) or market.dividend_yield.shape in ((), (assets,)),
+        f"Market.dividend_yield must be one for all assets, or {wanted}",
+    )
+    yield (
+        market.dividends is None,
+        "Market.dividends cannot say which asset pays; use `dividend_yield` for several assets",
+    )
+    option = contract.option if isinstance(contract, BermudanBasket) else contract
+    if isinstance(option, Basket):
+        yield np.shape(option.weights) in ((), (assets,)), f"Basket.weights must have {wanted}"
+    if isinstance(option, WorstOfAutocallable):
+        yield option.initial.size == assets, f"WorstOfAutocallable.initial must have {wanted}"
+
+
+def _spots_by_score(
+    model: CorrelatedAssets,
+    market: Market,
+    date: Array,
+    cells: tuple[np.ndarray, np.ndarray],
+    level: Level,
+    elapsed: Array | None,
+) -> Float[Array, "assets cells"]:
+    """Each asset's mean spot at `date`, between the normal scores that bound the `cells`."""
+    spots, yields = jnp.asarray(market.spot), market.dividend_yield
+
+    def one(asset: AbstractSpotModel, position: Array) -> Array:
+        spot = spots[position]
+        # Where spot only scales the law, it is kept out of the lattice, and greeks are smoother.
+        anchor = jax.lax.stop_gradient(spot) if Dynamics(asset).is_scale_free else spot
+        own_yield = yields if isinstance(yields, Curve) or yields.ndim == 0 else yields[position]
+        law = state_prices(asset, Market(anchor, market.rate, own_yield), date, level, elapsed)
+        return spot / anchor * quantile_means(*law, *cells)
+
+    kinds: dict[tuple, list[int]] = {}
+    for position, asset in enumerate(model.models):
+        leaves, structure = jax.tree.flatten(asset)
+        kinds.setdefault((structure, *map(jnp.shape, leaves)), []).append(position)
+    rows = []
+    for positions in kinds.values():
+        alike = jax.tree.map(lambda *x: jnp.stack(x), *(model.models[i] for i in positions))
+        rows.append(jax.vmap(one)(alike, jnp.array(positions)))
+    return jnp.concatenate(rows)[np.argsort(np.concatenate(list(kinds.values())))]
+
+
+def _tree(model: CorrelatedAssets, option: Basket, level: Level) -> QuantileTree:
+    assets = len(model.models)
+    fineness = 8 if assets <= _FEW_ASSETS else 3 if option.payoff == "weighted_sum" else 5
+    # Finer levels reach farther, so that a tail left out shows in the error estimate.
+    reach = (6.5 if assets <= _FEW_ASSETS else 5.0) + level.size / 4
+    tree = QuantileTree((fineness * level.detail) ** 2, reach)
+    check_size("the trees", (assets, tree.counts.size, tree.steps), "lower `resolution`")
+    return tree
+
+
+def _payoffs_given_factor(
+    model: CorrelatedAssets,
+    option: Basket,
+    market: Market,
+    date: Array,
+    level: Level,
+    elapsed: Array | None,
+) -> Float[Array, "nodes strikes"]:
+    """The mean payoff at `date` on each node of the global tree, discounted to today."""
+    tree = _tree(model, option, level)
+    spots = _spots_by_score(model, market, date, (tree.edges[:-1], tree.edges[1:]), level, elapsed)
+    arguments = tree, model.hierarchy, option._weighted(spots), option.strike.ravel()
+    if option.payoff == "weighted_sum":
+        frequencies = (64 if len(spots) <= _FEW_ASSETS else 16) * level.detail
+        calls, puts = sum_excess(*arguments, frequencies)
+    else:
+        calls, puts = extreme_excess(*arguments, 24 * level.detail, option.payoff == "max")
+    discount = market.discount(date) / market.discount(_now(elapsed))
+    return discount * (calls if option.kind == "call" else puts)
+
+
+def _now(elapsed: Array | None) -> ArrayLike:
+    return 0.0 if elapsed is None else elapsed
+
+
+def basket_outcome(
+    model: CorrelatedAssets, option: Basket, market: Market, level: Level, elapsed: Array | None
+) -> Outcome:
+    payoffs = _payoffs_given_factor(model, option, market, option.expiry, level, elapsed)
+    weights = _tree(model, option, level).weights
+    return Outcome(jnp.sum(weights[:, None] * payoffs, axis=0).reshape(option.strike.shape))
+
+
+def _exercised_on_factor(
+    model: CorrelatedAssets,
+    contract: BermudanBasket,
+    market: Market,
+    level: Level,
+    elapsed: Array | None,
+) -> Array:
+    """The value under the best exercise rule that sees only the global tree."""
+    dates, tree = contract._dates(), _tree(model, contract.option, level)
+    waits = dates - _now(elapsed)
+    # Counts at two dates share the earlier coins, which ties them as a loading would.
+    loadings = jnp.append(jnp.sqrt(waits[:-1] / waits[1:]), 0)
+
+    def back(values: Array, step: tuple[Array, Array]) -> tuple[Array, None]:
+        date, loading = step
+        held = product(tree.link(loading), values)
+        gain = _payoffs_given_factor(model, contract.option, market, date, level, elapsed) - held
+        return held + smooth_step(gain) * gain, None
+
+    nothing = jnp.zeros((tree.counts.size, 1))
+    values = jax.lax.scan(back, nothing, (dates, loadings), reverse=True)[0]
+    return jnp.sum(tree.weights * values[:, 0])
+
+
+def _joint_value(
+    model: CorrelatedAssets,
+    contract: AbstractJointProduct,
+    market: Market,
+    level: Level,
+    elapsed: Array | None,
+) -> Array:
+    """The first column of a contract's values, by backward induction on all assets at once."""
+    assets, dates = len(model.models), contract._dates()
+    if assets not in _JOINT_LATTICES:
+        remedy = 'set rule="lower_bound"' if isinstance(contract, BermudanBasket) else "use fewer"
+        raise LimitError(
+            f"{type(contract).__name__} follows all {assets} assets at once and the limit is "
+            f"{max(_JOINT_LATTICES)}; {remedy}"
+        )
+    cells, reach = _JOINT_LATTICES[assets]
+    lattice = JointLattice(model.correlations, cells * level.detail, reach)
+    check_size("the joint lattice", (6, *[lattice.scores.size] * assets), "lower `resolution`")
+    around = (lattice.scores - 0.1 / level.detail, lattice.scores + 0.1 / level.detail)
+    spots = jax.lax.map(lambda t: _spots_by_score(model, market, t, around, level, elapsed), dates)
+    waits, discounts = dates - _now(elapsed), market.discount(dates)
+
+    @jax.checkpoint
+    def back(values: Array, index: Array) -> tuple[Array, None]:
+        held = lattice.expect(values, waits[index] / waits[index + 1])
+        held *= discounts[index + 1] / discounts[index]
+        return contract._update(JointState(spots[index], index), held), None
+
+    values = contract._final(JointState(spots[-1], dates.size - 1))
+    values = jax.lax.scan(back, values, jnp.arange(dates.size - 1), reverse=True)[0]
+    return lattice.mean(values[:1])[0] * discounts[0] / market.discount(_now(elapsed))
+
+
+def joint_outcome(
+    model: CorrelatedAssets,
+    contract: AbstractJointProduct,
+    market: Market,
+    level: Level,
+    elapsed: Array | None,
+) -> Outcome:
+    if not isinstance(contract, BermudanBasket):
+        return Outcome(_joint_value(model, contract, market, level, elapsed))
+    if contract.rule == "lower_bound":
+        return Outcome(_exercised_on_factor(model, contract, market, level, elapsed))
+    # The joint lattice is coarse, so it supplies only the premium for early exercise.
+    premium = _joint_value(model, contract, market, level, elapsed)
+    return Outcome(basket_outcome(model, contract.option, market, level, elapsed).price + premium)

@@ -1,0 +1,185 @@
+"""Pricing credit swaps from the expected loss through time."""
+
+from collections.abc import Callable, Iterator
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from opjax._fields import Rule
+from opjax.conditioning.absorption import shock_kernel
+from opjax.conditioning.counts import count_law, loss_excess
+from opjax.contracts.credit import CDS, AbstractCreditSwap, CDSIndex, NthToDefault, Tranche
+from opjax.market import Market
+from opjax.models.credit import CreditPool
+from opjax.pricing.level import SIZES, Level, Outcome, check_size
+from opjax.propagators.squaring import product
+
+TIME_STEPS = 48  # for each unit of detail, like the three below
+SHOCK_NODES = 24
+_FEW_NAMES = 32  # these can afford twice the dates and common nodes
+_STORED_STEPS = 2**24  # numbers; above it a reverse pass recomputes each date's loss law
+
+
+def swap_rules(model: CreditPool, contract: AbstractCreditSwap, market: Market) -> Iterator[Rule]:
+    """What must hold between the three arguments."""
+    names = len(model.hazard_rates)
+    if isinstance(contract, CDS):
+        yield (
+            contract.name < names,
+            f"CDS.name is {contract.name}, but the pool's names count from 0 to {names - 1}",
+        )
+    if isinstance(contract, NthToDefault):
+        yield (
+            contract.rank <= names,
+            f"NthToDefault.rank is {contract.rank}, but the pool has only {names} names",
+        )
+        yield (
+            model.recovery.max() == model.recovery.min(),
+            "NthToDefault needs one CreditPool.recovery for all names; use a Tranche otherwise",
+        )
+    if model.shocks is not None and isinstance(contract, NthToDefault | Tranche):
+        yield (
+            _shocks_left_out(model, contract.expiry) < 2e-3,
+            f"Shocks: more than {SHOCK_NODES * SIZES[0]} shocks are too likely for the tree; "
+            "raise `size` or lower `contagion`",
+        )
+
+
+@jax.jit
+def _shocks_left_out(model: CreditPool, expiry: Array) -> Array:
+    """The share of the pool that is alive on the last node of the coarsest shock tree."""
+    assert model.shocks is not None
+    nodes, shocks = SHOCK_NODES * SIZES[0], model.shocks
+    expected = model._hazards(0.0, expiry[None]).mean() / shocks.size
+    last = shock_kernel(0.0, expected, shocks.contagion, nodes, rows=1)[0, -1]
+    return last * jnp.exp(-nodes * model._jumps(shocks)).mean()
+
+
+def leg_weights(
+    contract: AbstractCreditSwap, market: Market, times: Float[Array, " n"]
+) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
+    """The two legs' values between the first and last of `times`, as weights on those times.
+
+    The protection weighs the expected loss so far, and a unit spread the surviving notional.
+    """
+    discounts = jnp.pad(market.discount((times[1:] + times[:-1]) / 2), 1)
+    accruals = jnp.pad(jnp.diff(contract._annuity(market, times)), 1)
+    return -jnp.diff(discounts), (accruals[1:] + accruals[:-1]) / 2
+
+
+def tranche_losses(
+    model: CreditPool, tranche: Tranche, chances: Float[Array, "names nodes"], level: Level
+) -> Float[Array, "tranches nodes"]:
+    """The expected loss on each common node, as a fraction of each tranche."""
+    bounds = jnp.stack([tranche.attachment.ravel(), tranche.detachment.ravel()])
+    sizes = model._shares * (1 - model.recovery)
+    excess = loss_excess(chances, sizes, bounds.ravel(), _buckets(model, level))
+    lower, upper = excess.reshape(2, -1, chances.shape[1])
+    return (lower - upper) / (bounds[1] - bounds[0])[:, None]
+
+
+def _buckets(model: CreditPool, level: Level) -> int:
+    return 32 * level.detail
+
+
+def _through_time(
+    model: CreditPool,
+    given: Callable[[Array], Array],
+    times: Float[Array, " n"],
+    now: ArrayLike,
+    level: Level,
+) -> Float[Array, "n columns"]:
+    """The mean of `given(chances of default)` at each of `times`.
+
+    It is computed on a few dates and interpolated in the root of the pool's expected loss. In that
+    clock it is smooth even where hazard rates jump, and tranches add up to the pool exactly.
+    """
+    names = len(model.hazard_rates)
+    effort = level.detail * (2 if names <= _FEW_NAMES else 1)
+    count = min(3 * effort, 48)
+    nodes = 16 * effort + 1 if model.shocks is None else SHOCK_NODES * level.detail
+    steps = names * nodes * _buckets(model, level)
+    check_size("the loss distribution", (steps // 8,), "lower `resolution`, or use fewer names")
+    sizes = model._shares * (1 - model.recovery + 1e-12)
+
+    def clock(dates: Array) -> Array:
+        lost = jnp.sum(-jnp.expm1(-model._hazards(now, dates)) * sizes, axis=1)
+        return jnp.sqrt(lost + 1e-12 * jnp.sum(sizes) * dates)
+
+    readings = jnp.concatenate([jnp.zeros(1), clock(times[1:])])
+    targets = readings[-1] * np.sin(np.pi / 2 * np.arange(1, count + 1) / count) ** 2
+    shares = jnp.interp(*jax.lax.stop_gradient((targets**2, readings**2, times / times[-1])))
+    dates = now + shares * (times[-1] - now)
+
+    def mean(hazards: Array) -> Array:
+        weights, chances = model._table(hazards, nodes)
+        return jnp.sum(given(chances) * weights, axis=-1)
+
+    on_date = jax.checkpoint(mean) if count * steps > _STORED_STEPS else mean
+    means = jax.lax.map(on_date, model._hazards(now, dates))
+    knots = jnp.concatenate([jnp.zeros(1), clock(dates)])
+    return product(_cardinal(knots / readings[-1], readings / readings[-1])[:, 1:], means)
+
+
+def _cardinal(knots: Float[Array, " k"], x: Float[Array, " n"]) -> Float[Array, "n k"]:
+    """Weights that interpolate at `x` by one polynomial through `knots`, all from 0 to 1."""
+
+    def chebyshev(points: Array) -> Array:
+        def climb(pair: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+            return (pair[1], (4 * points - 2) * pair[1] - pair[0]), pair[0]
+
+        return jax.lax.scan(climb, (jnp.ones_like(points), 2 * points - 1), length=knots.size)[1]
+
+    basis = chebyshev(jnp.concatenate([knots, x]))
+    return jnp.linalg.solve(basis[:, : knots.size], basis[:, knots.size :]).T
+
+
+def _expected_losses(
+    model: CreditPool, contract: AbstractCreditSwap, times: Array, now: ArrayLike, level: Level
+) -> tuple[Float[Array, "n columns"], Float[Array, "n columns"]]:
+    """The losses paid and the notional retired by each of `times`, as fractions of notional."""
+    names = len(model.hazard_rates)
+    if isinstance(contract, Tranche):
+        lost = _through_time(
+            model,
+            lambda chances: tranche_losses(model, contract, chances, level),
+            times,
+            now,
+            level,
+        )
+        return lost, lost
+    if isinstance(contract, NthToDefault):
+
+        def is_reached(chances: Array) -> Array:
+            return 1 - count_law(chances, contract.rank).sum(axis=0, keepdims=True)
+
+        reached = _through_time(model, is_reached, times, now, level)
+        return (1 - model.recovery.mean()) * reached, reached
+    assert isinstance(contract, CDS | CDSIndex)
+    shares = np.arange(names) == contract.name if isinstance(contract, CDS) else model._shares
+    gone = shares * -jnp.expm1(-model._hazards(now, times[1:]))
+    both = jnp.stack([jnp.sum(gone * (1 - model.recovery), axis=1), gone.sum(axis=1)])
+    paid, retired = jnp.pad(both, ((0, 0), (1, 0)))[..., None]
+    return paid, retired
+
+
+def swap_outcome(
+    model: CreditPool,
+    contract: AbstractCreditSwap,
+    market: Market,
+    level: Level,
+    elapsed: Array | None,
+) -> Outcome:
+    now = 0.0 if elapsed is None else elapsed
+    times = now + (contract.expiry - now) * np.linspace(0, 1, TIME_STEPS * level.detail + 1)
+    paid, retired = _expected_losses(model, contract, times, now, level)
+    shape = contract.attachment.shape if isinstance(contract, Tranche) else ()
+    on_losses, on_notional = leg_weights(contract, market, times)
+    protection = product(on_losses, paid).reshape(shape)
+    annuity = product(on_notional, 1 - retired).reshape(shape)
+    # What has accrued since today is still owed, so theta is that of the full price.
+    annuity = (annuity + now * market.discount(now)) / market.discount(now)
+    owed = protection / market.discount(now) - contract.upfront
+    return Outcome(contract.notional * (owed - contract.spread * annuity), owed / annuity)
