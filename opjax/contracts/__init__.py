@@ -1,13 +1,18 @@
 """Terms to cash flows. The names here are the types that a trade file may use."""
 
 from opjax.contracts.asian import Asian
+from opjax.contracts.autocallable import Autocallable
 from opjax.contracts.barrier import Barrier, DoubleBarrier, Touch
 from opjax.contracts.baskets import Basket, BermudanBasket, WorstOfAutocallable
+from opjax.contracts.bonds import CallableBond, Convertible
 from opjax.contracts.cliquet import Cliquet, ForwardStart
 from opjax.contracts.credit import CDS, Cancellable, CDSIndex, NthToDefault, Tranche
 from opjax.contracts.lookback import Lookback
+from opjax.contracts.notes import RangeAccrual, Snowball
 from opjax.contracts.own_sums import ReturnPayoff, SumPayoff
+from opjax.contracts.parisian import Parisian
 from opjax.contracts.rates import BondOption, CapFloor, Swaption, ZeroBond
+from opjax.contracts.targets import TARN, RateTARN
 from opjax.contracts.vanilla import American, Bermudan, Digital, European, Payoff
 from opjax.contracts.variance import (
     ConditionalVarianceSwap,
@@ -19,18 +24,22 @@ from opjax.contracts.variance import (
 
 __all__ = [
     "CDS",
+    "TARN",
     "American",
     "Asian",
+    "Autocallable",
     "Barrier",
     "Basket",
     "Bermudan",
     "BermudanBasket",
     "BondOption",
     "CDSIndex",
+    "CallableBond",
     "Cancellable",
     "CapFloor",
     "Cliquet",
     "ConditionalVarianceSwap",
+    "Convertible",
     "Digital",
     "DoubleBarrier",
     "European",
@@ -38,8 +47,12 @@ __all__ = [
     "GammaSwap",
     "Lookback",
     "NthToDefault",
+    "Parisian",
     "Payoff",
+    "RangeAccrual",
+    "RateTARN",
     "ReturnPayoff",
+    "Snowball",
     "SumPayoff",
     "Swaption",
     "Touch",

@@ -7,15 +7,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from opjax._fields import NON_NEGATIVE, POSITIVE, REAL, TIME, Rule, choice, increasing, number
+from opjax.contracts.events import columns
 from opjax.contracts.schedule import Schedule, schedule, schedule_rules
 from opjax.contracts.terms import AbstractProduct, Event, State, Terms, Values
 from opjax.contracts.vanilla import sign_of
 from opjax.market import Market
 
 
-def columns(*values: ArrayLike) -> Values:
-    """Single columns side by side."""
-    return jnp.concatenate(jnp.broadcast_arrays(*values), axis=-1)
+def period_rate(bond: Values, period: Array) -> Values:
+    """The simple rate over `period` years, from the price of a bond to its end."""
+    return (1 / bond - 1) / period
 
 
 def _nothing_and_a_bond(state: State) -> Values:

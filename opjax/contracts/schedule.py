@@ -77,3 +77,17 @@ def schedule_rules(
         yield dates.times >= 0, f"`{name}` must be times from today on; drop past ones"
         yield increasing(f"`{name}`", dates.times)
         yield dates.times <= expiry * (1 + 1e-7), f"`{name}` must not pass the end of the contract"
+
+
+def payment_rules(name: str, dates: Schedule, end: Array) -> Iterator[Rule]:
+    """The rules for dates that cut the time up to `end` into periods."""
+    yield from schedule_rules(name, dates, end, continuous=False)
+    yield end > 0, "the contract must end after today"
+    if dates.times is not None:
+        yield dates.times[0] > 0, f"`{name}` must be after today; drop past ones"
+        yield dates.times[-1] >= end * (1 - 1e-7), f"the last of `{name}` must end the contract"
+
+
+def accruals(dates: Schedule, end: Array) -> Float[Array, " dates"]:
+    """The years before each date, from the one before it or from today."""
+    return jnp.diff(dates.dates(end), prepend=0)

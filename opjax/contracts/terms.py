@@ -6,14 +6,14 @@ or tracks. Each function here maps the values just after a date to those just be
 
 import abc
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from opjax._fields import Checked
+from opjax._fields import Checked, Rule
 from opjax.contracts.schedule import Schedule
 from opjax.lattice.interpolation import interpolate
 from opjax.lattice.steps import smooth_step
@@ -51,7 +51,7 @@ class State:
     def maximum(self, first: ArrayLike, second: ArrayLike) -> Values:
         """The larger of two values that are each smooth along the nodes."""
         gap = jnp.subtract(first, second)
-        return second + self.positive(gap) * gap
+        return jnp.add(second, self.positive(gap) * gap)
 
     def minimum(self, first: ArrayLike, second: ArrayLike) -> Values:
         """The smaller of two values that are each smooth along the nodes."""
@@ -116,6 +116,7 @@ class Terms:
         read: The price, from today's columns and today's level. By default the first column.
         exercise: What the holder gets by exercising, if there is such a right.
         knock: Barriers watched at every instant.
+        spreads: A further rate of discount for each column, per year.
     """
 
     expiry: Array
@@ -125,6 +126,7 @@ class Terms:
     read: Callable[[Float[Array, " memory"], Array], Array] = _first_column
     exercise: Callable[[State], Values] | None = None
     knock: Knock | None = None
+    spreads: Float[Array, " memory"] | None = None
 
 
 class AbstractContract(Checked):
@@ -133,6 +135,10 @@ class AbstractContract(Checked):
     def _floor(self, market: Market) -> ArrayLike | None:
         """A price that no model can go below, which extrapolation must respect too."""
         return None
+
+    def _market_rules(self, market: Market) -> Iterable[Rule]:
+        """Conditions that tie the contract to today's market."""
+        return ()
 
 
 class AbstractProduct(AbstractContract):

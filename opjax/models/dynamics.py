@@ -51,15 +51,19 @@ class Dynamics:
         diffusion = self.today.diffusion
         return isinstance(diffusion, Diffusion) and diffusion.time_dependent
 
-    def periods(self, horizon: Array) -> tuple[Float[Array, " p"], Float[Array, " p"]]:
-        """The middle and length of each period of constant parameters before `horizon`."""
+    def periods(
+        self, horizon: Array, start: ArrayLike = 0.0
+    ) -> tuple[Float[Array, " p"], Float[Array, " p"]]:
+        """The middle and length of each period of constant parameters from `start` to `horizon`."""
         cuts = self.model.breaks()
         if self.varies_continuously:
             cuts = jnp.concatenate([cuts, horizon * np.arange(1, 8) / 8])
         if cuts.size == 0:
-            return horizon[None] / 2, horizon[None]
-        ends = jnp.append(jnp.sort(jnp.where(cuts < horizon, cuts, 0)), horizon)
-        lengths = jnp.diff(ends, prepend=0)
+            return (horizon + start)[None] / 2, (horizon - start)[None]
+        ends = jnp.append(
+            jnp.sort(jnp.where((cuts > start) & (cuts < horizon), cuts, start)), horizon
+        )
+        lengths = jnp.diff(ends, prepend=start)
         return ends - lengths / 2, lengths
 
     def vols(
@@ -135,13 +139,13 @@ class Dynamics:
     def blocks(
         self, z: Complex[Array, " z"], regime_nodes: Float[Array, " m"], time: ArrayLike
     ) -> tuple[Banded | Dense, Complex[Array, " z"]]:
-        """A scale-free generator's action on (S / forward)^z: a block over regimes, plus a number."""
+        """A scale-free generator's action on (S / forward)^z: a regime block, plus a number."""
         parts, chain = self.model.parts(time), self.regime_chain(regime_nodes, time)
         vols = self.vols(jnp.ones(1), chain.vols, time)[:, 0]
         diagonal = (z * (z - 1) / 2)[:, None] * vols**2
         jumps = jnp.zeros_like(z)
         if parts.jumps is not None:
-            jumps = self._jump_speed(parts) * parts.jumps.exponent(z)
+            jumps = parts.jumps.exponent(z) * self._jump_speed(parts)
         if isinstance(chain.rates, Dense):
             return Dense(chain.rates.matrix + diagonal[..., None] * jnp.eye(vols.size)), jumps
         bands = chain.rates.bands + jnp.where(np.arange(3)[:, None] == 1, diagonal[:, None], 0)
@@ -149,12 +153,15 @@ class Dynamics:
             bands += z[:, None, None] * (vols * chain.coupling.bands)
         return Banded(bands), jumps
 
-    def spread(self, spot: Array, horizon: Array) -> Spread:
-        """Where a lattice must reach from `spot`. It carries no gradient."""
-        model, spot, horizon = jax.lax.stop_gradient((self.model, spot, horizon))
-        return Dynamics(model)._spread(spot, horizon + 1e-12)
+    def spread(self, spot: Array, horizon: Array, period: Array | None = None) -> Spread:
+        """Where a lattice must reach from `spot`, or within any one `period` of that length.
 
-    def _spread(self, spot: Array, horizon: Array) -> Spread:
+        It carries no gradient.
+        """
+        model, spot, horizon, period = jax.lax.stop_gradient((self.model, spot, horizon, period))
+        return Dynamics(model)._spread(spot, horizon + 1e-12, period)
+
+    def _spread(self, spot: Array, horizon: Array, period: Array | None) -> Spread:
         times, lengths = self.periods(horizon)
         shares = lengths / horizon
         scales, reach = jnp.ones(2), None
@@ -170,6 +177,11 @@ class Dynamics:
             scales = jnp.stack([reach.typical_vol, reach.tail_vol])
         smallest = float(jnp.finfo(spot.dtype).eps) ** (1 / 3)
         down, up, width = self._diffusion_spread(spot, times, lengths, scales)
+        if period is not None:  # one period may have all the variance, and any may have a jump
+            extra = 1.6 if self.model.breaks().size == 0 else 4.0
+            down, up = (
+                side * jnp.minimum(extra * jnp.sqrt(period / horizon), 1.1) for side in (down, up)
+            )
         if self.today.jumps is not None:
             down, up, width = self._with_jumps(down, up, width, times, lengths)
         down, up = (jnp.clip(side, 5 * smallest, _FARTHEST) for side in (down, up))
@@ -211,7 +223,7 @@ class Dynamics:
         sizes, counts = sizes.ravel(), (lengths[:, None] * rates).ravel()
         scan = np.geomspace(0.25, 4e3, 48)
         # Chernoff's bound on each tail; the upper one is weighted by spot.
-        z = np.stack([-scan, 1 + scan])[..., None]
+        z = jnp.asarray(np.stack([-scan, 1 + scan])[..., None])
 
         def excess(x: Array) -> Array:
             return jnp.where(jnp.abs(x) < 1e-3, x**2 / 2, jnp.expm1(jnp.minimum(x, 60)) - x)

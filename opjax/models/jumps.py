@@ -31,7 +31,7 @@ Atoms = tuple[Float[Array, " atoms"], Float[Array, " atoms"]]
 
 
 class AbstractJumps(Checked):
-    """Jumps in log spot that do not depend on the state, compensated so that spot keeps its drift."""
+    """Jumps in log spot that do not depend on the state, compensated to keep spot's drift."""
 
     @abc.abstractmethod
     def atoms(self, count: int) -> Atoms:

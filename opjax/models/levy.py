@@ -48,7 +48,7 @@ class Kou(AbstractSpotModel):
 
 
 class VarianceGamma(AbstractSpotModel):
-    """Brownian motion of drift `theta` and vol `sigma`, on a gamma clock of variance `nu` a year."""
+    """Brownian motion of drift `theta` and vol `sigma` on a gamma clock of variance `nu` a year."""
 
     sigma: Float[Array, ""] = number(POSITIVE)
     nu: Float[Array, ""] = number(POSITIVE)

@@ -52,7 +52,7 @@ class AbstractRegimes(Checked):
 
 
 class Regimes(AbstractRegimes):
-    """A few regimes, each with one of `vols`, that switch at the rates (per year) of `generator`."""
+    """A few regimes, each with one of `vols`, switching at the rates (per year) of `generator`."""
 
     vols: Float[Array, " m"] = number(NON_NEGATIVE, ndim=1)
     generator: Float[Array, "m m"] = number(REAL, ndim=2)

@@ -24,7 +24,6 @@ from opjax.propagators.rational import rational_action, transposed
 # Nodes beyond the range, by level size. Finer levels reach farther, so that a range too narrow
 # shows in the error estimate.
 _MARGINS = {2: 2, 3: 4, 4: 7}
-_REGIME_CELLS = 8
 _RATE_CELLS = 28
 
 
@@ -59,7 +58,7 @@ def spot_chain(
     cells: int,
     knock: Knock | None = None,
     follow_forward: bool = True,
-    regime_cells: int = _REGIME_CELLS,
+    regime_cells: int = 8,
 ) -> Chain:
     """A spot model on `cells` times the level's detail.
 
@@ -73,7 +72,7 @@ def spot_chain(
         anchor = jnp.clip(spot, knock.lower, knock.upper)
     anchor = jax.lax.stop_gradient(anchor)
     spread = dynamics.spread(anchor, horizon)
-    lower, upper, width = _log_range(spread, market, horizon, moves)
+    lower, upper, width = log_range(spread, market, horizon, moves)
     pins = [] if knock is None else [x for x in (knock.lower, knock.upper) if x is not None]
     pins = [jnp.log(pin / anchor) for pin in pins]
     logs, inside = _log_nodes(
@@ -91,7 +90,7 @@ def spot_chain(
         drift = market._instant(segment.middle)[1]
         # Central differences ring where drift swamps the model's own noise, so add some there.
         own = spread.width**2 / (jax.lax.stop_gradient(horizon) + 1e-12)
-        needed = jnp.abs(drift) * jnp.gradient(logs) / 4
+        needed = jnp.abs(drift) * jnp.asarray(jnp.gradient(logs)) / 4
         extra = jax.lax.stop_gradient(jnp.maximum(needed - own, 0) * nodes**2)
         return dynamics.generator(nodes, regime_nodes, segment.middle, drift, horizon, extra)
 
@@ -109,14 +108,14 @@ def spot_chain(
     )
 
 
-def _log_range(
+def log_range(
     spread: Spread, market: Market, horizon: Array, moves: bool
 ) -> tuple[Array, Array, Array]:
     """The ends and core width of a lattice in log(S / spot), allowing for carry and dividends."""
     market, horizon = jax.lax.stop_gradient((market, horizon))
     lower, upper, drift = -spread.down, spread.up, jnp.zeros(())
     if market.dividends is not None:
-        share = market.forward(horizon) * jnp.exp(-market.carry(horizon)) / market.spot
+        share = market.forward(horizon) * jnp.exp(-market.carry(horizon)) / market.forward(0.0)
         lowest = jnp.exp(lower) - (1 - share)
         lower = jnp.log(jnp.maximum(lowest, jnp.exp(lower) * 0.02))
         drift = -jnp.log(jnp.maximum(share, 0.1))

@@ -13,7 +13,7 @@ from opjax.pricing.level import Level, check_size
 from opjax.propagators.exponential import exponential
 from opjax.propagators.rational import rational_action
 
-_REGIME_CELLS = 10
+_REGIME_CELLS = 16
 _OVERSAMPLING = 4
 _WIDEST = 16.0  # in log spot, each way: what wraps around is damped by exp(-_WIDEST)
 

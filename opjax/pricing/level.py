@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from opjax.errors import LimitError
 
@@ -23,10 +23,15 @@ class Level(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """A price on one level, and the par level of a contract that has one."""
+    """A price on one level, and the par level of a contract that has one.
+
+    The slacks are errors in them that refining would not reveal.
+    """
 
     price: Array
     par: Array | None = None
+    slack: ArrayLike = 0.0
+    par_slack: ArrayLike = 0.0
 
 
 def check_size(what: str, shape: tuple[int, ...], remedy: str) -> None:

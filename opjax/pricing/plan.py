@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -42,7 +43,25 @@ class Plan:
     by_kernel: bool
 
 
-def make_plan(model: AbstractModel, terms: Terms, market: Market, level: Level) -> Plan:
+class Layout(NamedTuple):
+    """A method's own choice of lattice, where its columns are too many for the usual one.
+
+    Attributes:
+        cells, split_cells: Cells of spot for each unit of detail, with one factor and with two.
+        is_fixed: Whether the lattice must not move with the forward.
+        has_fine_dates: Whether the dates grow with the level, so that each needs only one step.
+    """
+
+    cells: int
+    split_cells: int
+    regime_cells: int
+    is_fixed: bool = False
+    has_fine_dates: bool = False
+
+
+def make_plan(
+    model: AbstractModel, terms: Terms, market: Market, level: Level, layout: Layout | None = None
+) -> Plan:
     dated = tuple(event for event in terms.events if not event.dates.is_continuous)
     is_continuous = len(dated) < len(terms.events)
     if isinstance(model, AbstractRateModel):
@@ -75,11 +94,14 @@ def make_plan(model: AbstractModel, terms: Terms, market: Market, level: Level) 
         schedules = [event.dates.dates(terms.expiry) for event in dated]
         segments, repeats = merged_segments(terms.expiry, schedules, breaks), 1
 
-    by_kernel = is_dense or terms.memory >= 48 or (is_even and (is_continuous or dates > 2))
+    by_kernel = is_dense or terms.memory >= (48 if is_even else 512)
+    by_kernel |= is_even and (is_continuous or dates > 2)
     if is_continuous:
         steps = repeats * (2 * level.size if varies else level.size**2)
+    elif is_split and layout is not None and layout.has_fine_dates:
+        steps = 1
     elif is_split:
-        steps = repeats * level.size * (2 if dates <= 100 else 1)
+        steps = repeats * level.size * (2 if dates <= (100 if layout is None else 24) else 1)
     elif by_kernel:
         steps = 1
     else:  # a few rational steps damp the kink that a date leaves
@@ -91,7 +113,12 @@ def make_plan(model: AbstractModel, terms: Terms, market: Market, level: Level) 
         chain = rate_chain(model, market, segments, jnp.array([terms.expiry, *firsts]).min(), level)
     else:
         cells = spot_cells(dynamics.today.diffusion, is_split, dates)
-        chain = spot_chain(dynamics, market, terms.expiry, level, cells, terms.knock)
+        if layout is None:
+            chain = spot_chain(dynamics, market, terms.expiry, level, cells, terms.knock)
+        else:
+            cells = layout.split_cells if is_split else max(layout.cells, min(cells, 40))
+            shape_of = cells, terms.knock, not layout.is_fixed, layout.regime_cells
+            chain = spot_chain(dynamics, market, terms.expiry, level, *shape_of)
     shape = (chain.regime_start.size, chain.nodes.size, terms.memory)
     check_size("the values", (4, *shape), "lower `resolution`, or give the contract less memory")
     if by_kernel:

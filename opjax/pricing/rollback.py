@@ -46,11 +46,11 @@ def roll_back(
     def at_date(values: Values, segment: Segments, moves: Stepper) -> Values:
         def happen(event: Event, values: Values) -> Values:
             state = state_at(segment.end, terms.expiry / event.dates.size, moves)
-            return apply(event, dataclasses.replace(state, index=segment.index), values)
+            return apply(event, dataclasses.replace(state, index=segment.date), values)
 
         if plan.is_even:
             return functools.reduce(lambda v, event: happen(event, v), plan.dated[::-1], values)
-        branches = [lambda v: v, *(functools.partial(happen, event) for event in plan.dated)]
+        branches: list = [lambda v: v, *(functools.partial(happen, event) for event in plan.dated)]
         return jax.lax.switch(segment.event + 1, branches, values)
 
     def across(values: Values, segment: Segments) -> Values:
@@ -63,7 +63,10 @@ def roll_back(
                 values = apply(event, state, values)
             if knock is not None and knock.rebate is not None:
                 values = jnp.where(is_inside(chain)[:, None], values, knock.rebate(state))
-            return moves.advance(values), None
+            values = moves.advance(values)
+            return values if terms.spreads is None else values * jnp.exp(
+                -period * terms.spreads
+            ), None
 
         values = at_date(values, segment, moves)
         if plan.steps == 1:
@@ -97,6 +100,7 @@ def read_today(
         live = jnp.argmax(plan.segments.length > 0)
         segment = jax.tree.map(lambda field: field[live], plan.segments)
         change = discounted(chain, segment).apply(values)
+        change = change if terms.spreads is None else change - terms.spreads * values
         values -= elapsed * _continued_to_barriers(plan, terms, change)
     position = chain.position(0.0 if elapsed is None else elapsed)
     values = jnp.sum(chain.regime_start[:, None, None] * values, axis=0)

@@ -12,7 +12,7 @@ NO_EVENT = -1
 
 
 class Segments(NamedTuple):
-    """Stretches of time in order. Each ends on the date `index` of the schedule `event`, if any.
+    """Stretches of time in order. Each ends on the `date`-th date of the schedule `event`, if any.
 
     Their number is fixed before the dates are known, so unused ones come first and are not live.
     """
@@ -21,7 +21,7 @@ class Segments(NamedTuple):
     length: Float[Array, "*segments"]
     is_live: Bool[Array, "*segments"]
     event: Int[Array, "*segments"]
-    index: Int[Array, "*segments"]
+    date: Int[Array, "*segments"]
     position: Int[Array, "*segments"]
 
     @property

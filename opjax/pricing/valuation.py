@@ -19,6 +19,7 @@ from opjax.pricing.level import SIZES, Level
 from opjax.pricing.methods import check_pairing, method_for
 
 MAX_REFINEMENT = 8
+_LEAST_ERROR = 1e-9  # of the price: tails that every level leaves out
 
 
 class Valuation(eqx.Module):
@@ -45,7 +46,7 @@ def extrapolated(
 
     def limit(values: list, slack: ArrayLike) -> tuple[Array, Array]:
         value, error = extrapolate(values, SIZES, method.orders)
-        rounding = 64 * jnp.finfo(value.dtype).eps * abs(value)
+        rounding = max(64 * jnp.finfo(value.dtype).eps, _LEAST_ERROR) * abs(value)
         return value, error + jax.lax.stop_gradient(rounding + slack)
 
     value, error = limit([outcome.price for outcome in outcomes], outcomes[-1].slack)

@@ -1,0 +1,106 @@
+"""Options on the average of spot."""
+
+import dataclasses
+from collections.abc import Iterator
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from opjax._fields import NON_NEGATIVE, POSITIVE, TIME, Rule, choice, number
+from opjax.contracts.schedule import Schedule, schedule, schedule_rules
+from opjax.contracts.sums import AbstractComposed, LevelSum, Pricer, Worth
+from opjax.market import Market
+from opjax.paths.shortfall import ShortfallLaw
+
+
+class Asian(AbstractComposed):
+    """A call or put on the average of spot over `fixings`, paid at `expiry` (years).
+
+    Attributes:
+        strike: One strike or a list. With none the average is the strike, so a call pays the
+            excess of the final spot over it.
+        include_spot: Whether today's spot is one more fixing.
+        past_average: The average so far, of the same kind, for a seasoned trade.
+        past_weight: How many fixings it holds, or how many years if they are continuous.
+
+    >>> import opjax as ox
+    >>> asian = ox.Asian("call", 1.0, strike=2.0, fixings="continuous")
+    >>> round(float(ox.price(ox.BlackScholes(0.5), asian, ox.Market(2.0, 0.05))), 4)
+    0.2464
+    """
+
+    kind: str = choice("call", "put")
+    expiry: Float[Array, ""] = number(TIME)
+    strike: Float[Array, "*strikes"] | None = number(NON_NEGATIVE, ndim=(0, 1), default=None)
+    fixings: Schedule = schedule(default="continuous")
+    average: str = choice("arithmetic", "geometric", default="arithmetic")
+    include_spot: bool = choice(True, False, default=False)
+    past_average: Float[Array, ""] | None = number(POSITIVE, default=None)
+    past_weight: Float[Array, ""] | None = number(NON_NEGATIVE, default=None)
+
+    def _rules(self) -> Iterator[Rule]:
+        yield from schedule_rules("fixings", self.fixings, self.expiry)
+        yield (
+            (self.past_average is None) == (self.past_weight is None),
+            "give both `past_average` and `past_weight`, or neither",
+        )
+        yield (
+            not (self.include_spot and self.fixings.is_continuous),
+            "`include_spot` needs discrete `fixings`",
+        )
+
+    def _worth(self, pricer: Pricer) -> Worth:
+        spot, is_log = jnp.asarray(pricer.market.spot), self.average == "geometric"
+
+        def measured(level: Array) -> Array:
+            return jnp.log(level / spot) if is_log else level
+
+        # An instant's integral is kept from being 0 / 0.
+        instant = float(jnp.finfo(spot.dtype).eps)
+        expiry = jnp.where(self.expiry > instant, self.expiry, instant)
+        weight = expiry if self.fixings.is_continuous else self.fixings.size + self.include_spot
+        known = self.include_spot * measured(spot)
+        if self.past_average is not None and self.past_weight is not None:
+            weight += self.past_weight
+            known += self.past_weight * measured(self.past_average)
+        known /= weight
+        rest = LevelSum(
+            expiry,
+            self.fixings,
+            lambda state: [(1.0, measured(state.level) / weight)],
+            scale=1.0 if is_log else spot,
+            is_positive=not is_log,
+        )
+        if self.strike is None:
+            return Worth(self._floating(pricer, rest, known))
+        if is_log:
+            level = jnp.log(jnp.maximum(self.strike / spot, instant)) - known
+            law = pricer.law(rest, lambda _: level, growth=True)
+            put = jnp.vectorize(lambda top: _put_on_exponential(law, top))(level)
+            parity = jnp.asarray(law.growth) - jnp.exp(level) * law.mass
+            return Worth(spot * jnp.exp(known) * (put + (self.kind == "call") * parity))
+        left = self.strike - known
+        law = pricer.law(rest, lambda _: left)
+        return Worth(law.call(left) if self.kind == "call" else law.put(left))
+
+    def _floating(self, pricer: Pricer, rest: LevelSum, known: Array) -> Array:
+        if self.average == "arithmetic":
+            gap = dataclasses.replace(rest, last=lambda state: -state.level, is_positive=False)
+            law = pricer.law(gap, lambda _: -known)
+            return law.put(-known) if self.kind == "call" else law.call(-known)
+        # The final spot times a put on the ratio of the average to it.
+        log_ratio = dataclasses.replace(
+            rest,
+            last=lambda state: -jnp.log(state.level / pricer.market.spot),
+            weight=lambda state: state.level,
+        )
+        law = pricer.law(log_ratio, lambda _: -known, growth=True)
+        parity = jnp.asarray(law.growth) - jnp.exp(-known) * law.mass
+        return jnp.exp(known) * (_put_on_exponential(law, -known) + (self.kind == "put") * parity)
+
+    def _floor(self, market: Market) -> float:
+        return 0.0
+
+
+def _put_on_exponential(law: ShortfallLaw, log_strike: Array) -> Array:
+    return jnp.exp(log_strike) * law.mass - law.expect(jnp.exp, cap=log_strike)

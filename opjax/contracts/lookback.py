@@ -1,0 +1,89 @@
+"""Options on the highest or lowest spot."""
+
+from collections.abc import Iterator
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from opjax._fields import NON_NEGATIVE, POSITIVE, TIME, Rule, choice, number
+from opjax.contracts.barrier import Touch
+from opjax.contracts.schedule import Schedule, schedule, schedule_rules
+from opjax.contracts.sums import AbstractComposed, Pricer, Worth
+from opjax.contracts.terms import Event, State, Terms, Values
+from opjax.market import Market
+
+
+class Lookback(AbstractComposed):
+    """With a `strike`, a call on the maximum of spot or a put on its minimum, at `expiry` (years).
+
+    Without one, a call pays the final spot less the minimum, and a put the maximum less the final
+    spot. `running_max` or `running_min` is the extreme so far, today's spot included; by default
+    it is today's spot, and moves with it.
+    """
+
+    kind: str = choice("call", "put")
+    expiry: Float[Array, ""] = number(TIME)
+    strike: Float[Array, ""] | None = number(NON_NEGATIVE, default=None)
+    monitoring: Schedule = schedule(default="continuous")
+    running_max: Float[Array, ""] | None = number(POSITIVE, default=None)
+    running_min: Float[Array, ""] | None = number(POSITIVE, default=None)
+
+    @property
+    def _sign(self) -> int:
+        """+1 if the payoff reads the maximum, -1 if the minimum."""
+        return 1 if (self.kind == "call") == (self.strike is not None) else -1
+
+    def _rules(self) -> Iterator[Rule]:
+        yield from schedule_rules("monitoring", self.monitoring, self.expiry)
+        used, other = ("running_max", "running_min")[:: self._sign]
+        yield (
+            getattr(self, used) is not None or getattr(self, other) is None,
+            f"this payoff reads `{used}`, but only `{other}` is given",
+        )
+
+    def _market_rules(self, market: Market) -> Iterator[Rule]:
+        advice = "spot; it includes today's spot, so update it"
+        if self.running_max is not None:
+            yield self.running_max >= market.spot, f"Lookback.running_max is below {advice}"
+        if self.running_min is not None:
+            yield self.running_min <= market.spot, f"Lookback.running_min is above {advice}"
+
+    def _worth(self, pricer: Pricer) -> Worth:
+        sign, bond = self._sign, pricer.bond(self.expiry)
+        record = self.running_max if sign > 0 else self.running_min
+        record = jnp.asarray(pricer.market.spot) if record is None else record
+        if self.strike is not None:
+            record = jnp.where(sign * (self.strike - record) > 0, self.strike, record)
+        # The extreme's gain on the record is the integral of the chance to pass each level.
+        down, up, width = pricer.reach(self.expiry)
+        points, weights = np.polynomial.legendre.leggauss(4 + 4 * pricer.detail)
+        span = jnp.arcsinh((up if sign > 0 else down) / width)
+        angles = span * (points + 1) / 2
+        levels = jnp.maximum(record, 1e-30) * jnp.exp(sign * width * jnp.sinh(angles))
+        spacing = levels * width * jnp.cosh(angles) * span * weights / 2
+        gain = jnp.sum(spacing * self._touches(pricer, levels))
+        against = pricer.asset(self.expiry) if self.strike is None else self.strike * bond
+        return Worth(gain + sign * (record * bond - against))
+
+    def _touches(self, pricer: Pricer, levels: Float[Array, " levels"]) -> Float[Array, " levels"]:
+        """Today's value of one unit at expiry if spot passes each level."""
+        if self.monitoring.is_continuous:
+
+            def touch(level: Array) -> Array:
+                sides = (None, level) if self._sign > 0 else (level, None)
+                contract = Touch("one_touch", self.expiry, *sides)
+                return pricer.price(contract.terms(pricer.market, pricer.detail))
+
+            return jax.lax.map(jax.checkpoint(touch, prevent_cse=False), levels)
+
+        def observe(state: State, values: Values) -> Values:
+            paid = pricer.market.discount(self.expiry) / pricer.market.discount(state.time)
+            return values + state.positive(self._sign * (state.level - levels)) * (paid - values)
+
+        def untouched(state: State) -> Values:
+            return jnp.zeros_like(state.level)
+
+        events = (Event(self.monitoring, observe),)
+        return pricer.price(Terms(self.expiry, untouched, levels.size, events, lambda v, _: v))

@@ -1,0 +1,140 @@
+"""How a contract describes a sum along the path, and asks for its law."""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple, Protocol
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from opjax.contracts.schedule import Schedule
+from opjax.contracts.terms import AbstractContract, State, Terms
+from opjax.lattice.steps import smooth_step
+from opjax.market import Market
+from opjax.paths.algebra import Cases
+from opjax.paths.shortfall import ShortfallLaw
+
+
+@dataclasses.dataclass(frozen=True)
+class LevelSum:
+    """The sum of `term` over `dates`, or its integral over years if they are continuous.
+
+    Attributes:
+        scale: The sum's rough size, below a millionth of which it counts as certain.
+        is_positive: Whether no term is negative.
+        last: One more term, at `expiry`.
+        weight: A factor at `expiry` by which the law is weighted.
+    """
+
+    expiry: Array
+    dates: Schedule
+    term: Callable[[State], Cases]
+    scale: ArrayLike = 1.0
+    is_positive: bool = False
+    last: Callable[[State], Array] | None = None
+    weight: Callable[[State], Array] | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Move:
+    """Spot at the start and the end of the period `index`, from 0, for all pairs of nodes.
+
+    `period` is the mean length of a period, in years.
+    """
+
+    before: Float[Array, "#n 1 1"]
+    after: Float[Array, "#n n 1"]
+    index: ArrayLike
+    period: Array
+
+    @property
+    def ratio(self) -> Float[Array, "#n n 1"]:
+        return self.after / self.before
+
+    def ratio_above(self, level: ArrayLike) -> Float[Array, "#n n 1"]:
+        """The indicator of `ratio` being above `level`."""
+        return smooth_step(self.ratio - level, axis=1)
+
+    def started_above(self, level: ArrayLike) -> Float[Array, "#n 1 1"]:
+        """The indicator of `before` being above `level`."""
+        gap = self.before - level
+        return smooth_step(gap, axis=0) if len(gap) > 1 else jnp.where(gap > 0, 1.0, 0.0)
+
+
+@dataclasses.dataclass(frozen=True)
+class MoveSum:
+    """The sum of `term` over the periods that end on `dates`; its limit if they are continuous.
+
+    Attributes:
+        degree: 0 if `term` depends on the ratio alone, 1 if it is proportional to spot as well,
+            else None. With 1, only the mean is available.
+        previous: The fixing that starts the first period, if not today's spot.
+        lowest, highest: Bounds on one term, if it has them.
+        has_atoms: Whether a term's first case is `lowest` and its last `highest`.
+        uses_index: Whether `term` reads `Move.index`.
+    """
+
+    expiry: Array
+    dates: Schedule
+    term: Callable[[Move], Cases]
+    degree: int | None = None
+    previous: Array | None = None
+    scale: ArrayLike = 0.01
+    lowest: ArrayLike | None = None
+    highest: ArrayLike | None = None
+    has_atoms: bool = False
+    uses_index: bool = False
+
+
+class Pricer(Protocol):
+    """A model and a market on one lattice. Every result is a value today."""
+
+    @property
+    def market(self) -> Market: ...
+
+    @property
+    def detail(self) -> int: ...
+
+    def bond(self, time: Array) -> Array:
+        """One unit paid at `time`, under a spot model."""
+
+    def asset(self, time: Array) -> Array:
+        """One share delivered at `time`."""
+
+    def reach(self, horizon: Array) -> tuple[Array, Array, Array]:
+        """How far log spot can fall and rise before `horizon`, and its typical move."""
+
+    def price(self, terms: Terms) -> Array: ...
+
+    def mean(self, total: LevelSum | MoveSum) -> Array:
+        """The sum, paid at its expiry."""
+
+    def law(
+        self,
+        total: LevelSum | MoveSum,
+        kinks: Callable[[Array], Array] | None = None,
+        growth: bool = False,
+    ) -> ShortfallLaw:
+        """The sum's discounted law. `kinks` maps its rough mean to the strikes that matter."""
+
+    def fit(self, total: LevelSum | MoveSum) -> Callable[[ArrayLike], ShortfallLaw]:
+        """A law fitted to the moments of a positive sum: the main one for False, else a check."""
+
+
+class Worth(NamedTuple):
+    """A price and any par level, with the errors in them that refining would not reveal."""
+
+    price: Array
+    par: Array | None = None
+    slack: ArrayLike = 0.0
+    par_slack: ArrayLike = 0.0
+
+
+class AbstractComposed(AbstractContract):
+    """A contract whose value is put together from laws of sums and from simpler prices."""
+
+    underlying: ClassVar[str] = "spot"
+
+    @abc.abstractmethod
+    def _worth(self, pricer: Pricer) -> Worth: ...

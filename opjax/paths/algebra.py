@@ -1,0 +1,105 @@
+"""What a lifted sum J carries along a path, as real columns that multiply like numbers.
+
+Adding a term to J multiplies the columns by that term's `factor`. As the product commutes, one
+backward pass gives E exp(s J) for many s, or the first powers of J.
+"""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Protocol
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Complex, Float
+
+Cases = Sequence[tuple[ArrayLike, ArrayLike]]
+"""A term as pairs of an indicator and a smooth value. The indicators sum to 1."""
+
+Columns = Float[Array, "... columns"]
+
+
+class Algebra(Protocol):
+    @property
+    def unit(self) -> Float[Array, " columns"]:
+        """The columns of a sum that is 0."""
+
+    def factor(self, cases: Cases) -> Columns:
+        """The columns of one term, whose arrays end in an axis of length 1."""
+
+    def times(self, first: Columns, second: Columns) -> Columns: ...
+
+
+@dataclasses.dataclass(frozen=True)
+class Powers:
+    """Dyson's expansion: the columns are J^k / k!, up to `order`."""
+
+    order: int
+
+    @property
+    def unit(self) -> Float[Array, " columns"]:
+        return jnp.asarray(np.eye(self.order + 1)[0])
+
+    def factor(self, cases: Cases) -> Columns:
+        def column(k: int) -> Array:
+            terms = (share * jnp.atleast_1d(value) ** k for share, value in cases)
+            return sum(terms, start=jnp.zeros(1)) / math.factorial(k)
+
+        return jnp.concatenate([column(k) for k in range(self.order + 1)], axis=-1)
+
+    def times(self, first: Columns, second: Columns) -> Columns:
+        orders = range(self.order + 1)
+        products = [sum(first[..., j] * second[..., k - j] for j in range(k + 1)) for k in orders]
+        return jnp.stack(products, axis=-1)
+
+    def moments(self, columns: Float[Array, " columns"]) -> Float[Array, " columns"]:
+        return columns * np.array([float(math.factorial(k)) for k in range(self.order + 1)])
+
+
+@dataclasses.dataclass(frozen=True)
+class Frequencies:
+    """The columns are the real and imaginary parts of exp(s J), for each of `exponents`.
+
+    Each term is lowered by `shift`, against underflow. With `counts` above 0, more columns count
+    the paths whose every term falls in its first or its last case, by their number of last ones.
+    """
+
+    exponents: Complex[Array, " s"]
+    shift: ArrayLike = 0.0
+    counts: int = 0
+
+    @property
+    def _turns(self) -> np.ndarray:
+        waves = self.counts // 2 + 1 if self.counts else 0
+        return np.exp(-2j * np.pi * np.arange(waves) / max(self.counts, 1))
+
+    @property
+    def unit(self) -> Float[Array, " columns"]:
+        return jnp.asarray(np.repeat([1.0, 0.0], self.exponents.size + self._turns.size))
+
+    def factor(self, cases: Cases) -> Columns:
+        real = imaginary = jnp.zeros(1)
+        for share, value in cases:
+            term = jnp.atleast_1d(value) - self.shift
+            # Outside its own case a value may be anything, and 0 times infinity is NaN.
+            size = share * jnp.exp(jnp.minimum(self.exponents.real * term, 30))
+            real = real + size * jnp.cos(self.exponents.imag * term)
+            imaginary = imaginary + size * jnp.sin(self.exponents.imag * term)
+        if not self.counts:
+            return jnp.concatenate([real, imaginary], axis=-1)
+        first, last = (jnp.broadcast_to(cases[i][0], (*real.shape[:-1], 1)) for i in (0, -1))
+        counting = first + last * self._turns.real, last * self._turns.imag
+        return jnp.concatenate([real, counting[0], imaginary, counting[1]], axis=-1)
+
+    def times(self, first: Columns, second: Columns) -> Columns:
+        (a, b), (c, d) = jnp.split(first, 2, axis=-1), jnp.split(second, 2, axis=-1)
+        return jnp.concatenate([a * c - b * d, a * d + b * c], axis=-1)
+
+    def transform(self, columns: Float[Array, " columns"]) -> Complex[Array, " s"]:
+        real, imaginary = jnp.split(columns, 2)
+        return (real + 1j * imaginary)[: self.exponents.size]
+
+    def counted(self, columns: Float[Array, " columns"]) -> Float[Array, " counts"]:
+        """The mass of the counted paths with 0, 1, 2, ... terms in their last case."""
+        real, imaginary = jnp.split(columns, 2)
+        return jnp.fft.irfft((real + 1j * imaginary)[self.exponents.size :], self.counts)

@@ -1,0 +1,165 @@
+"""A law given by its shortfall P(k) = E max(k - J, 0), which is smooth enough to invert well.
+
+The sum over n of (-q)^n P(k + n L) is a Fourier series in k, with coefficients E exp(-s J) / s^2
+at s = (-log q + 2 pi i (j + 1/2)) / L. Its terms with n < 0 vanish below the law's range, and
+those with n > 0 are linear in k above it. Where J has a floor, q < 1 damps a long upper tail.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Complex, Float
+
+from opjax.paths.fits import LognormalFit, PearsonFit
+
+_COMPLEX_STEP = 1e-9
+
+
+@dataclasses.dataclass(frozen=True)
+class ShortfallLaw:
+    """The law of J under a measure of total `mass`, such as one that discounts.
+
+    Attributes:
+        total: The integral of J.
+        put: The integral of max(k - J, 0), for an array of k.
+        lower, upper: The range within which `put` is resolved.
+        cells: How many straight pieces stand for a curved function.
+        growth: The integral of exp(J), if it was asked for.
+    """
+
+    mass: Array
+    total: Array
+    put: Callable[[ArrayLike], Array]
+    lower: Array
+    upper: Array
+    cells: int
+    growth: Array | None = None
+
+    def call(self, strike: ArrayLike) -> Array:
+        return self.put(strike) + self.total - strike * self.mass
+
+    def affine(self, offset: ArrayLike, scale: ArrayLike) -> "ShortfallLaw":
+        """The law of `offset` + `scale` J, for a `scale` above 0."""
+        return ShortfallLaw(
+            self.mass,
+            offset * self.mass + scale * self.total,
+            lambda strike: scale * self.put(jnp.subtract(strike, offset) / scale),
+            offset + scale * self.lower,
+            offset + scale * self.upper,
+            self.cells,
+        )
+
+    def expect(self, function: Callable[[Array], Array], cap: ArrayLike | None = None) -> Array:
+        """The integral of `function`(min(J, `cap`)). It is continued linearly beyond the range."""
+        least = self.lower + (self.upper - self.lower) / self.cells
+        top = self.upper if cap is None else jnp.clip(cap, least, self.upper)
+        points = self.lower + (top - self.lower) * np.linspace(0, 1, self.cells + 1)
+        values = function(points if cap is None else jnp.minimum(points, cap))
+        slopes, puts = jnp.diff(values) / jnp.diff(points), self.put(points)
+        inside = values[-1] * self.mass - jnp.sum(slopes * jnp.diff(puts)) - slopes[0] * puts[0]
+        if cap is not None:
+            return inside
+        return inside + slopes[-1] * (puts[-1] + self.total - top * self.mass)
+
+
+class Window(NamedTuple):
+    """Where a shortfall is resolved, and the period L and damping -log q of its series."""
+
+    lower: Array
+    upper: Array
+    period: Array
+    damping: Array
+
+    def exponents(self, count: int) -> Complex[Array, " count+1"]:
+        """Where E exp(s J) is needed. The last is a complex step, which gives mass and mean."""
+        waves = self.damping + 2j * np.pi * (np.arange(count) + 0.5)
+        return jnp.append(-waves, 1j * _COMPLEX_STEP) / self.period
+
+
+def window_for(
+    mean: Array,
+    deviation: Array,
+    reach: float,
+    kinks: Array | None,
+    least: ArrayLike | None,
+    most: ArrayLike | None,
+) -> Window:
+    """A window that holds `kinks`, or with none `reach` deviations each way. It has no gradient."""
+    low, high = mean - reach * deviation, mean + reach * deviation
+    if kinks is None and least is not None:
+        high += reach * deviation  # only the upper tail is left to be long
+    lower, upper = low, high
+    if kinks is not None:
+        lower, upper = jnp.minimum(low, kinks.min()), jnp.maximum(high, kinks.max())
+    lower = lower if least is None else jnp.maximum(lower, least)
+    upper = upper if most is None else jnp.minimum(upper, most)
+    upper = jnp.maximum(upper, lower + deviation)
+    margin = jnp.maximum(0.15 * (upper - lower), 0.6 * ((upper - lower) - (high - low)))
+    plain = Window(lower, upper, upper - lower + margin, jnp.zeros(()))
+    if least is None:
+        return jax.lax.stop_gradient(plain)
+    top = upper if kinks is None else jnp.clip(kinks.max(), mean + deviation, upper)
+    top = jnp.maximum(top, least + deviation)
+    # Damping harder cuts the upper tail's share, but magnifies round-off.
+    damping = min(reach + 3, -0.45 * float(np.log(jnp.finfo(mean.dtype).eps)))
+    damped = Window(jnp.asarray(least), top, 1.3 * (top - least), jnp.asarray(damping))
+    is_damped = (damped.period < 1.6 * plain.period) & (most is None)
+    chosen = jax.tree.map(lambda a, b: jnp.where(is_damped, a, b), damped, plain)
+    return jax.lax.stop_gradient(chosen)
+
+
+def inverted(
+    transform: Complex[Array, " count+1"],
+    window: Window,
+    origin: ArrayLike,
+    cells: int,
+    atoms: tuple[Float[Array, " atoms"], Float[Array, " atoms"]] | None = None,
+) -> ShortfallLaw:
+    """The law with E exp(s (J - `origin`)) = `transform` at the window's exponents.
+
+    `atoms` are the places and masses of known point masses, which are kept out of the series.
+    """
+    count = transform.size - 1
+    exponents = window.exponents(count)
+
+    def mass_and_total(values: Array) -> tuple[Array, Array]:
+        return values[-1].real, values[-1].imag / exponents[-1].imag + origin * values[-1].real
+
+    places, masses = (jnp.zeros(0), jnp.zeros(0)) if atoms is None else atoms
+    rest = transform - jnp.sum(masses * jnp.exp(exponents[:, None] * (places - origin)), axis=1)
+    (mass, total), (rest_mass, rest_total) = mass_and_total(transform), mass_and_total(rest)
+    taper = np.exp(-30 * ((np.arange(count) + 0.5) / count) ** 10)
+    coefficients = 2 / window.period * taper * rest[:-1] / exponents[:-1] ** 2
+    q = jnp.exp(-window.damping)
+
+    def put(strike: ArrayLike) -> Array:
+        strike = jnp.asarray(strike)
+        k = jnp.where(strike < window.lower, window.lower, jnp.minimum(strike, window.upper))
+        series = jnp.sum(coefficients * jnp.exp(-exponents[:-1] * (k[..., None] - origin)), -1).real
+        linear = k * rest_mass - rest_total + window.period * rest_mass / (1 + q)
+        gaps = k[..., None] - places
+        inside = series + q / (1 + q) * linear + jnp.sum(masses * jnp.maximum(gaps, 0), axis=-1)
+        above = jnp.where(strike >= window.upper, inside + (strike - k) * mass, inside)
+        return jnp.where(strike <= window.lower, 0, above)
+
+    return ShortfallLaw(mass, total, put, window.lower, window.upper, cells)
+
+
+def fitted(moments: Float[Array, " 4"], cells: int, is_check: ArrayLike) -> ShortfallLaw:
+    """The lognormal law with the first of these raw moments; as a check, Pearson's with all."""
+    mass, mean = moments[0], jnp.maximum(moments[1] / moments[0], 0)
+    second = jnp.maximum(moments[2] / mass, mean**2)
+    check = PearsonFit(*jax.lax.stop_gradient((mean, second, moments[3] / mass)))
+
+    def put(strike: ArrayLike) -> Array:
+        k = jnp.maximum(strike, jnp.finfo(mean.dtype).eps ** 2)
+        main = LognormalFit(mean, second).capped_mean(k)
+        return mass * (k - jnp.where(is_check, check.capped_mean(jax.lax.stop_gradient(k)), main))
+
+    center, spread = jax.lax.stop_gradient((mean, jnp.sqrt(second - mean**2) + 1e-3 * mean + 1e-9))
+    lower = jnp.maximum(center - 8 * spread, 0)
+    return ShortfallLaw(mass, moments[1], put, lower, center + 20 * spread, cells)

@@ -1,0 +1,144 @@
+"""Pricing contracts that ask for laws of sums and for simpler prices."""
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Callable, Iterator
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from opjax.contracts.sums import AbstractComposed, LevelSum, MoveSum
+from opjax.contracts.terms import Terms
+from opjax.market import Market
+from opjax.models.base import AbstractModel, AbstractSpotModel
+from opjax.models.dynamics import Dynamics
+from opjax.paths.algebra import Algebra, Frequencies, Powers
+from opjax.paths.shortfall import ShortfallLaw, fitted, inverted, window_for
+from opjax.pricing.chains import log_range
+from opjax.pricing.level import Level, Outcome
+from opjax.pricing.level_sums import level_sum_columns
+from opjax.pricing.move_sums import move_sum_columns
+from opjax.pricing.products import terms_price
+from opjax.pricing.return_sums import return_sum_columns
+
+_CELLS = 128  # for each unit of detail, of the polygon that stands for a curved payoff
+_MAX_COUNTED = 64  # periods; with more, hardly any path is always at a bound
+
+
+@dataclasses.dataclass(frozen=True)
+class _Pricer:
+    """`rough` keeps the moments of each law asked for, so that all levels share its window."""
+
+    model: AbstractModel
+    market: Market
+    level: Level
+    elapsed: Array | None
+    rough: dict[int, Array]
+    requests: Iterator[int] = dataclasses.field(default_factory=itertools.count)
+
+    @property
+    def detail(self) -> int:
+        return self.level.detail
+
+    @property
+    def _dynamics(self) -> Dynamics:
+        assert isinstance(self.model, AbstractSpotModel)
+        return Dynamics(self.model)
+
+    def bond(self, time: Array) -> Array:
+        now = 0.0 if self.elapsed is None else self.elapsed
+        return self.market.discount(time) / self.market.discount(now)
+
+    def asset(self, time: Array) -> Array:
+        market, now = self.market, 0.0 if self.elapsed is None else self.elapsed
+        missed = market.spot * jnp.exp(market.carry(time)) * jnp.expm1(-market.carry(now))
+        return self.bond(time) * (market.forward(time) + missed)
+
+    def reach(self, horizon: Array) -> tuple[Array, Array, Array]:
+        spread = self._dynamics.spread(jnp.asarray(self.market.spot), horizon)
+        lower, upper, width = log_range(spread, self.market, horizon, moves=False)
+        return -lower, upper, width
+
+    def price(self, terms: Terms) -> Array:
+        return terms_price(self.model, terms, self.market, self.level, self.elapsed)
+
+    def _has_blocks(self, total: LevelSum | MoveSum) -> bool:
+        if isinstance(total, LevelSum) or total.degree is None:
+            return False
+        return self._dynamics.is_scale_free and self.market.dividends is None
+
+    def _columns(self, total: LevelSum | MoveSum, algebra: Algebra) -> Float[Array, " columns"]:
+        setting = self.market, self.level, self.elapsed
+        if isinstance(total, LevelSum):
+            return level_sum_columns(self.model, total, algebra, *setting)
+        if self._has_blocks(total):
+            return return_sum_columns(self._dynamics, total, algebra, *setting)
+        return move_sum_columns(self.model, total, algebra, *setting)
+
+    def _moments(self, total: LevelSum | MoveSum, order: int) -> Float[Array, " order+1"]:
+        return Powers(order).moments(self._columns(total, Powers(order)))
+
+    def mean(self, total: LevelSum | MoveSum) -> Array:
+        return self._moments(total, 1)[1]
+
+    def fit(self, total: LevelSum | MoveSum) -> Callable[[ArrayLike], ShortfallLaw]:
+        return functools.partial(fitted, self._moments(total, 3), _CELLS * self.detail)
+
+    def _frequencies(self, total: LevelSum | MoveSum) -> int:
+        if self._has_blocks(total):
+            return 32 * self.detail
+        is_split = isinstance(self.model, AbstractSpotModel) and self._dynamics.today.regimes
+        return 8 * (self.detail + 2) if is_split else 16 * self.detail
+
+    def law(
+        self,
+        total: LevelSum | MoveSum,
+        kinks: Callable[[Array], Array] | None = None,
+        growth: bool = False,
+    ) -> ShortfallLaw:
+        request = next(self.requests)
+        if request not in self.rough:
+            self.rough[request] = jax.lax.stop_gradient(self._moments(total, 2))
+        _, mean, second = self.rough[request] / self.rough[request][0]
+        certain = float(jnp.finfo(mean.dtype).eps) ** (1 / 3) * (jnp.abs(mean) + total.scale)
+        deviation = jnp.sqrt(jnp.maximum(second - mean**2, certain**2))
+        lowest, least, most, counts = _bounds(total)
+        # Finer levels reach farther, so that a tail beyond the window shows in the error estimate.
+        reach = 5.0 + self.level.detail / self.level.resolution + np.log2(self.level.resolution)
+        window = window_for(mean, deviation, reach, kinks and kinks(mean), least, most)
+        exponents = window.exponents(self._frequencies(total))
+        shift = jax.lax.stop_gradient(lowest)
+        algebra = Frequencies(jnp.append(exponents, jnp.ones(int(growth))), shift, counts)
+        columns, origin = self._columns(total, algebra), shift * total.dates.size
+        transform, atoms = algebra.transform(columns), None
+        if counts and isinstance(total, MoveSum):
+            rise = 0.0 if total.highest is None else jnp.subtract(total.highest, lowest)
+            atoms = least + rise * jnp.arange(counts), algebra.counted(columns)
+        law = inverted(transform[: exponents.size], window, origin, _CELLS * self.detail, atoms)
+        return dataclasses.replace(law, growth=transform[-1].real) if growth else law
+
+
+def _bounds(total: LevelSum | MoveSum) -> tuple[Array, Array | None, Array | None, int]:
+    """The least term, the least and greatest sum, and the number of atoms to keep exactly."""
+    zero, count = jnp.zeros(()), total.dates.size
+    if isinstance(total, LevelSum):
+        return zero, zero if total.is_positive else None, None, 0
+    if total.lowest is None:
+        return zero, None, None, 0
+    lowest = jnp.asarray(total.lowest, float)
+    most = None if total.highest is None else count * jnp.asarray(total.highest)
+    return lowest, count * lowest, most, (count + 1) * (total.has_atoms and count <= _MAX_COUNTED)
+
+
+def composed_outcome(
+    model: AbstractModel,
+    contract: AbstractComposed,
+    market: Market,
+    level: Level,
+    elapsed: Array | None,
+    shared: dict,
+) -> Outcome:
+    return Outcome(*contract._worth(_Pricer(model, market, level, elapsed, shared)))

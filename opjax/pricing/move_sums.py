@@ -1,0 +1,101 @@
+"""A sum of terms in each period's two ends, from the kernel between every pair of nodes."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from opjax.contracts.schedule import Schedule
+from opjax.contracts.sums import Move, MoveSum
+from opjax.contracts.terms import Event, State, Terms, Values
+from opjax.market import Market
+from opjax.models.base import AbstractModel
+from opjax.paths.algebra import Algebra
+from opjax.paths.induction import backward_induction
+from opjax.pricing.level import Level, check_size
+from opjax.pricing.plan import Layout, make_plan
+from opjax.pricing.rollback import read_today
+from opjax.pricing.stepping import stepper
+from opjax.pricing.timeline import Segments
+
+_DATES = 8  # times size squared stand for a continuous sum, which they miss at first order
+_LAYOUT = Layout(cells=40, split_cells=16, regime_cells=4, is_fixed=True)
+
+Kernel = Float[Array, "m n states"]
+
+
+def move_sum_columns(
+    model: AbstractModel,
+    total: MoveSum,
+    algebra: Algebra,
+    market: Market,
+    level: Level,
+    elapsed: Array | None,
+) -> Float[Array, " columns"]:
+    dates = total.dates
+    if dates.is_continuous:
+        dates = Schedule(count=_DATES * level.size * level.detail)
+    # The kernel has a column for each state, so it is planned for as a wide memory.
+    terms = Terms(total.expiry, lambda state: state.level, 64, (Event(dates, lambda _, v: v),))
+    plan = make_plan(model, terms, market, level, _LAYOUT)
+    nodes, regimes = plan.chain.nodes, plan.chain.regime_start.size
+    shape = (regimes, nodes.size, algebra.unit.size)
+    check_size(
+        "the kernel", (2, nodes.size, *shape[:2], max(regimes, shape[2])), "lower `resolution`"
+    )
+    identity = jnp.eye(regimes * nodes.size).reshape(*shape[:2], -1)
+
+    def factors(before: Array, index: ArrayLike) -> Float[Array, "#n n columns"]:
+        move = Move(before[:, None, None], nodes[None, :, None], index, total.expiry / dates.size)
+        return algebra.factor(total.term(move))
+
+    def extended(kernel: Kernel, segment: Segments) -> Kernel:
+        moves = stepper(plan.chain, segment, plan.steps, None, plan.by_kernel)
+        step = jax.checkpoint(lambda k, _: (moves.advance(k), None), prevent_cse=False)
+        return jax.lax.scan(step, kernel, length=plan.steps)[0]
+
+    shared = None if total.uses_index else factors(nodes, 0)
+
+    def over_period(kernel: Kernel, values: Values, index: ArrayLike) -> Values:
+        terms = factors(nodes, index) if shared is None else shared
+        later = algebra.times(terms[:, None], values[None]).reshape(nodes.size, -1, shape[2])
+        if regimes == 1:
+            return jnp.sum(kernel[..., None] * later, axis=2)
+        return jnp.einsum("vys,ysc->vyc", kernel, later, precision="highest")
+
+    values = jnp.broadcast_to(algebra.unit, shape)
+    if plan.is_even:
+        kernel = extended(identity, jax.tree.map(lambda field: field[0], plan.segments))
+        values = backward_induction(
+            lambda v, index: (over_period(kernel, v, index), None),
+            values,
+            jnp.arange(1, dates.size),
+        )[0]
+    else:
+
+        def observe(kernel: Kernel, values: Values, segment: Segments) -> tuple[Kernel, Values]:
+            is_last = segment.date == dates.size - 1  # after it there is only discounting
+            waited = jnp.matmul(kernel, values.reshape(-1, shape[2]), precision="highest")
+            return identity, jnp.where(
+                is_last, waited, over_period(kernel, values, segment.date + 1)
+            )
+
+        def drop(event: Event, kernel: Kernel, values: Values, segment: Segments) -> tuple:
+            return event.update(State(nodes[:, None], segment.end, segment.date), kernel), values
+
+        branches: list = [lambda kernel, values, _: (kernel, values)]
+        branches += [*(functools.partial(drop, event) for event in plan.dated[:-1]), observe]
+
+        def across(carry: tuple[Kernel, Values], segment: Segments) -> tuple[Kernel, Values]:
+            kernel, values = jax.lax.switch(segment.event + 1, branches, *carry, segment)
+            return extended(kernel, segment), values
+
+        def body(carry: tuple[Kernel, Values], segment: Segments) -> tuple[tuple, None]:
+            return jax.lax.cond(segment.is_live, across, lambda c, _: c, carry, segment), None
+
+        kernel, values = backward_induction(body, (identity, values), plan.segments)[0]
+
+    previous = jnp.asarray(market.spot) if total.previous is None else total.previous
+    values = algebra.times(factors(previous[None], 0), values).reshape(-1, shape[2])
+    return read_today(plan, terms, jnp.matmul(kernel, values, precision="highest"), elapsed)

@@ -1,0 +1,162 @@
+"""A sum of terms in returns, where these are Abelian over the regimes: no lattice for spot.
+
+Fourier blocks give each period's law of the return between every pair of regimes. Integrating a
+term's factor against it leaves one small matrix for each column.
+"""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Complex, Float
+
+from opjax.contracts.schedule import Schedule
+from opjax.contracts.sums import Move, MoveSum
+from opjax.lattice.interpolation import point_mass
+from opjax.market import Market
+from opjax.models.dynamics import Dynamics
+from opjax.paths.algebra import Algebra, Powers
+from opjax.paths.induction import backward_induction
+from opjax.pricing.level import Level, check_size
+from opjax.propagators.exponential import exponential
+
+_DATES = 32  # times size squared stand for a continuous sum, which they miss at first order
+_REGIME_CELLS = 6
+_OVERSAMPLING = 4
+_FEW_PERIODS = 16
+
+Blocks = Complex[Array, "z m m"]
+
+
+@dataclasses.dataclass(frozen=True)
+class _Returns:
+    """The points of log(S / forward) over one period, and the frequencies that resolve them."""
+
+    dynamics: Dynamics
+    regime_nodes: Float[Array, " m"]
+    logs: Float[Array, " x"]
+    z: Complex[Array, " z"]
+
+    def generator(self, time: ArrayLike) -> Blocks:
+        blocks, jumps = self.dynamics.blocks(self.z, self.regime_nodes, time)
+        return blocks.to_dense() + jumps[:, None, None] * jnp.eye(self.regime_nodes.size)
+
+    def between(self, start: ArrayLike, end: Array) -> Blocks:
+        """E[(S / forward)^z; end regime] over one period, from each regime."""
+
+        def piece(time: Array, length: Array) -> Blocks:
+            blocks, jumps = self.dynamics.blocks(self.z, self.regime_nodes, time)
+            if blocks.size == 1:
+                return jnp.exp(length * self.generator(time))
+            return jnp.exp(length * jumps)[:, None, None] * exponential(blocks, length)
+
+        times, lengths = self.dynamics.periods(end, start)
+        if times.size == 1:
+            return piece(times[0], lengths[0])
+
+        def extend(product: Blocks, period: tuple[Array, Array]) -> tuple[Blocks, None]:
+            return jnp.matmul(product, piece(*period), precision="highest"), None
+
+        identity = jnp.eye(self.regime_nodes.size) * jnp.ones_like(self.z)[:, None, None]
+        return jax.lax.scan(extend, identity, (times, lengths))[0]
+
+    def chances(self, moments: Complex[Array, "z *regimes"]) -> Float[Array, "*regimes x"]:
+        taper = np.exp(-36 * (np.arange(self.z.size) / self.z.size) ** 12)
+        series = jnp.moveaxis(moments, 0, -1) * (taper * jnp.exp(-self.z * self.logs[0]))
+        return jnp.fft.irfft(series, self.logs.size)
+
+
+def _returns(
+    dynamics: Dynamics, spot: Array, expiry: Array, longest: Array, level: Level
+) -> tuple[_Returns, Float[Array, " m"]]:
+    parts = dynamics.today
+    spread = dynamics.spread(spot, expiry, longest)
+    regime_nodes, start = dynamics.regime_nodes(spread, _REGIME_CELLS * level.detail)
+    per_detail = 32 if parts.jumps is None else 256 if parts.regimes is None else 48
+    count = per_detail * level.detail
+    check_size("the blocks", (32, count, regime_nodes.size**2), "lower `resolution`")
+    down, up = ((1 + 0.1 * level.size) * side for side in (spread.down, spread.up))
+    size = _OVERSAMPLING * count
+    logs = -down + (down + up) * np.arange(size) / size
+    return _Returns(
+        dynamics, regime_nodes, logs, -2j * np.pi * np.arange(count) / (down + up)
+    ), start
+
+
+def return_sum_columns(
+    dynamics: Dynamics,
+    total: MoveSum,
+    algebra: Algebra,
+    market: Market,
+    level: Level,
+    elapsed: Array | None,
+) -> Float[Array, " columns"]:
+    schedule, spot = total.dates, jnp.asarray(market.spot)
+    if schedule.is_continuous:
+        schedule = Schedule(count=_DATES * level.size * level.detail)
+    ends = schedule.dates(total.expiry)
+    starts = jnp.concatenate([jnp.zeros(1), ends[:-1]])
+    carries = market.carry(ends) - market.carry(starts)
+    returns, start = _returns(dynamics, spot, total.expiry, jnp.max(ends - starts), level)
+
+    def averaged(chances: Array, before: Array, forward: Array, index: ArrayLike) -> Array:
+        after = forward * jnp.exp(returns.logs)[None, :, None]
+        move = Move(before.reshape(1, 1, 1), after, index, total.expiry / ends.size)
+        factors = algebra.factor(total.term(move))
+        if total.degree == 1:  # later terms grow with spot
+            factors = jnp.concatenate([factors, after], axis=-1)
+        return jnp.matmul(chances, factors[0], precision="highest")
+
+    def carried(matrices: Float[Array, "*m m columns"], values: Array) -> Array:
+        if total.degree != 1:
+            return jnp.sum(algebra.times(matrices, values), axis=-2)
+        assert algebra == Powers(1)
+        one, term, growth = jnp.moveaxis(matrices, -1, 0)
+        mass, mean = values.T
+        return jnp.sum(jnp.stack([one * mass, term * mass + growth * mean], axis=-1), axis=-2)
+
+    def later(chances: Array, carry: Array, index: ArrayLike) -> Array:
+        return averaged(chances, jnp.ones(()), jnp.exp(carry), index)
+
+    values = jnp.broadcast_to(algebra.unit, (start.size, algebra.unit.size))
+    indices = jnp.arange(1, ends.size)
+    if schedule.count and dynamics.model.breaks().size == 0 and not total.uses_index:
+        moments = returns.between(0.0, ends[0])
+        chances = returns.chances(moments)
+        if market._breaks().size == 0:
+            matrices = later(chances, carries[0], 0)
+            step = lambda v, _: (carried(matrices, v), None)  # noqa: E731
+        elif ends.size <= _FEW_PERIODS:
+            step = lambda v, i: (carried(later(chances, carries[i], 0), v), None)  # noqa: E731
+        else:  # short periods differ little in carry, so a parabola in it serves them all
+            low, high = jax.lax.stop_gradient((carries.min(), carries.max()))
+            pad = 1e-3 * jax.lax.stop_gradient(returns.logs[-1])
+            knots = jnp.linspace(low - pad, high + pad, 3)
+            table = jax.vmap(lambda carry: later(chances, carry, 0))(knots)
+
+            def step(values: Array, i: Array) -> tuple[Array, None]:  # type: ignore[misc]
+                weights = point_mass(knots, carries[i], 3)[:, None, None, None]
+                return carried(jnp.sum(weights * table, axis=0), values), None
+
+        values = backward_induction(step, values, indices)[0]
+    else:
+
+        def back(carry: tuple[Array, Array, Blocks], i: Array) -> tuple[tuple, None]:
+            values, moments = carry[0], returns.between(starts[i], ends[i])
+            earlier = carried(later(returns.chances(moments), carries[i], i), values)
+            return (earlier, values, moments), None
+
+        blank = jnp.zeros((returns.z.size, start.size, start.size), returns.z.dtype)
+        first = (values, values, blank)
+        _, values, moments = backward_induction(back, first, jnp.arange(ends.size))[0]
+
+    now = 0.0 if elapsed is None else elapsed
+    row = start[:, None] * jnp.ones_like(returns.z)[:, None, None]
+    if elapsed is not None:
+        row -= elapsed * jnp.sum(start[:, None] * returns.generator(0.0), axis=1)[..., None]
+    chances = returns.chances(jnp.sum(row * moments, axis=1))
+    previous = spot if total.previous is None else total.previous
+    forward = spot * jnp.exp(carries[0] - market.carry(now))
+    columns = carried(averaged(chances, previous, forward, 0), values)
+    return columns * market.discount(total.expiry) / market.discount(now)
