@@ -10,7 +10,7 @@ from opjax.models import *  # noqa: F403
 from opjax.pricing import Valuation, evaluate, par, price
 from opjax.pricing.bootstrap import bootstrap_hazards
 from opjax.propagators import propagator
-from opjax.risk import Risk, risk
+from opjax.risk import Risk, quote_risk, risk
 
 __all__ = [
     "Curve",
@@ -29,6 +29,7 @@ __all__ = [
     "par",
     "price",
     "propagator",
+    "quote_risk",
     "read_quotes",
     "risk",
     "save",

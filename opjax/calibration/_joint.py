@@ -5,8 +5,6 @@ last point where those were computed. So the costly prices are needed a few time
 derivatives, and yet they are the ones fitted.
 """
 
-from typing import NamedTuple
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -16,27 +14,16 @@ from jaxtyping import Array, Float
 from opjax._compile import compiled
 from opjax._fields import is_valid
 from opjax.calibration._objective import Objective
-from opjax.calibration._optimize import Point, Problem, Search, deviations, minimize, point_at
+from opjax.calibration._optimize import Point, Problem, Search, minimize, point_at
 from opjax.calibration._parameters import Parameters
 from opjax.calibration._pricers import Pricer
+from opjax.calibration._solution import Doubt, Solution
 from opjax.errors import OpjaxError
 from opjax.models.base import AbstractModel, AbstractSpotModel
 
 _MOST_CORRECTIONS = 12
 _SETTLED = 3e-3  # a change in the errors so small leaves the correction as good as new
 _SCATTER = 0.7  # of further starts, in coordinates
-
-
-class Solution(NamedTuple):
-    """A fitted model. `deviations` are the standard errors of the coordinates of the numbers in
-    `names`, for errors of unit variance, and `slopes` turn them into those of the numbers."""
-
-    model: AbstractModel
-    prices: Float[np.ndarray, " quotes"]
-    converged: bool
-    names: list[str]
-    deviations: Float[np.ndarray, " free"]
-    slopes: Float[np.ndarray, " free"]
 
 
 class Joint(Problem):
@@ -48,7 +35,7 @@ class Joint(Problem):
     def errors(self, x: Float[Array, " free"]) -> tuple[Array, tuple[Array, AbstractModel]]:
         model = self.parameters.model(x)
         rough = self.pricer.rough(model)
-        errors = self.objective.errors(self.pricer.quoted(rough + self.correction))
+        errors = self.objective.errors(self.pricer.quoted(rough) + self.correction)
         parts = model.parts(0.0) if isinstance(model, AbstractSpotModel) else None
         return jnp.where(is_valid((model, parts)), errors, jnp.nan), (rough, model)
 
@@ -57,8 +44,10 @@ class Joint(Problem):
 
 
 @compiled()
-def _accurate(pricer: Pricer, model: AbstractModel) -> Array:
-    return pricer.accurate(model)
+def _gaps(pricer: Pricer, rough: Array, model: AbstractModel) -> tuple[Array, Array]:
+    """The gap from the `rough` prices to the accurate ones: as prices, and as quoted."""
+    prices = pricer.accurate(model)
+    return prices - rough, pricer.quoted(prices) - pricer.quoted(rough)
 
 
 def _starts(parameters: Parameters, count: int) -> list[np.ndarray]:
@@ -81,36 +70,33 @@ def fit_jointly(problem: Joint, search: Search, starts: int) -> Solution:
     ends = []
     for x in _starts(parameters, starts):
         if (point := point_at(problem, x)).cost < np.inf:
-            ends.append(minimize(problem, point, search))
+            ends.append(minimize(problem, point, search)[0])
         search.finish_part()
     if not ends:
         raise _no_finite_price(parameters.template, "at the start")
-    point, converged = min(ends, key=lambda end: end[0].cost)
+    point, gap, converged = _corrected(problem, min(ends, key=lambda end: end.cost), search)
+    rough, model = point.extras
+    doubt = Doubt.of(point.jacobian, rough.size, parameters.slopes(point.x))
+    return Solution(model, rough + gap, converged, parameters.names(), doubt)
 
-    def correct(point: Point) -> tuple[Joint, Point]:
-        rough, model = point.extras
-        better = problem.corrected(np.asarray(_accurate(problem.pricer, model)) - rough)
-        return better, point_at(better, point.x)
 
-    best = None
-    for done in range(_MOST_CORRECTIONS + 1):
-        problem, anchor = correct(point)
-        if best is not None and not anchor.cost < best[1].cost * (1 + 1e-3):
-            # The rough lattice has led astray, so the last point that was checked stands.
-            (problem, point), converged = best, False
-            break
-        if anchor.cost == np.inf:
-            raise _no_finite_price(parameters.template, "at the end of the search")
-        best = problem, anchor
-        if done == _MOST_CORRECTIONS or (done > 0 and not converged):
-            point, converged = anchor, False
-            break
+def _corrected(problem: Joint, point: Point, search: Search) -> tuple[Point, np.ndarray, bool]:
+    """Where the accurate prices fit best, their gap to the rough ones, and if it has converged."""
+    checked: list[tuple[Point, np.ndarray]] = []
+    converged = False
+    while True:
+        gap, correction = map(np.asarray, _gaps(problem.pricer, *point.extras))
+        problem = problem.corrected(correction)
+        anchor = point_at(problem, point.x)
+        if anchor.cost == np.inf and not checked:
+            raise _no_finite_price(problem.parameters.template, "at the end of the search")
+        is_hopeless = bool(checked) and not (converged and anchor.cost < 1.01 * checked[-1][0].cost)
+        checked.append((anchor, gap))
+        if is_hopeless or len(checked) > _MOST_CORRECTIONS:
+            return *min(checked, key=lambda found: found[0].cost), False
         point, converged = minimize(problem, anchor, search)
         if np.abs(point.errors - anchor.errors).max() < _SETTLED * max(1, _size(point)):
-            break
-    rough, model = point.extras
-    spreads = deviations(point.jacobian), parameters.slopes(point.x)
-    return Solution(model, rough + problem.correction, converged, parameters.names(), *spreads)
+            return point, gap, converged
 
 
 def _size(point: Point) -> float:
@@ -123,7 +109,7 @@ def _optimality(problem: Joint, x: Array) -> tuple[Array, Array]:
 
     def gap(x: Array) -> tuple[Array, Array]:
         model = problem.parameters.model(x)
-        correction = problem.pricer.accurate(model) - problem.pricer.rough(model)
+        correction = _gaps(problem.pricer, problem.pricer.rough(model), model)[1]
         return correction, correction
 
     drift, correction = jax.jacfwd(gap, has_aux=True)(x)

@@ -1,5 +1,6 @@
 """Where a fitted `LocalVol` has its knots, and what keeps the vols on them regular."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -11,9 +12,11 @@ from opjax.models import LocalVol
 
 MOST_KNOTS = 24
 _USUAL_VOL = 0.2  # spaces the knots, which must not move with the quotes' vols
+_WINGS, _WING_STEP = (-1.8, 1.0), 1.0  # in distance: 3 deviations down and 1.2 up
+_NARROW = 0.35
 # What counts as much as a miss of half a spread: a bend in log vol, and a change in it from one
 # expiry to the next.
-_BEND, _CHANGE = 1.0, 0.3
+_BEND, _CHANGE = 2.0, 1.0
 _EXACT = 2e-4  # quotes without a spread are trusted this many times a vol point
 
 Row = Float[np.ndarray, " knots"]
@@ -32,14 +35,22 @@ def _distance(logs: np.ndarray, forward: float, time: float) -> np.ndarray:
     return np.arcsinh((logs - np.log(forward)) / (_USUAL_VOL * np.sqrt(time)))
 
 
-def _placed(logs: np.ndarray, forward: float, time: float, most: int) -> np.ndarray:
-    """A knot on each strike, or else `most`, spaced half by distance and half by quote count."""
+def _placed(logs: np.ndarray, forward: float, time: float, is_exact: bool) -> np.ndarray:
+    """A knot on each strike, or fewer, spaced half by distance and half by quote count.
+
+    Where the strikes stop short of the wings, more knots let the skew go on. Without them a few
+    strikes near the money would be fitted by a step in vol. Exact quotes leave next to no penalty to
+    hold such knots, so they get them only if they are that near.
+    """
     logs = np.unique(logs)
-    if logs.size <= most:
-        return logs
-    distance = _distance(logs, forward, time)
-    along = (distance - distance[0]) / np.ptp(distance) + np.linspace(0, 1, logs.size)
-    return np.interp(np.linspace(0, 2, most), along, logs)
+    distance, wings = _distance(logs, forward, time), []
+    for side, end, wing in zip((-1, 1), distance[[0, -1]], _WINGS, strict=True):
+        if side * end < (_NARROW if is_exact else side * wing - _WING_STEP / 3):
+            wings.extend(np.linspace(end, wing, 1 + math.ceil(abs(wing - end) / _WING_STEP))[1:])
+    if logs.size > (most := MOST_KNOTS - len(wings)):
+        along = (distance - distance[0]) / np.ptp(distance) + np.linspace(0, 1, logs.size)
+        logs = np.interp(np.linspace(0, 2, most), along, logs)
+    return np.sort([*logs, *(np.log(forward) + _USUAL_VOL * np.sqrt(time) * np.sinh(wings))])
 
 
 class Knots(NamedTuple):
@@ -48,7 +59,7 @@ class Knots(NamedTuple):
     times: Float[np.ndarray, " expiries"]
     logs: list[Float[np.ndarray, " own"]]
     forwards: Float[np.ndarray, " expiries"]
-    first_guess: Float[np.ndarray, " own"]
+    implied: list[Float[np.ndarray, " own"]]
     level: float
     trust: float
 
@@ -60,16 +71,16 @@ class Knots(NamedTuple):
         forwards = np.asarray(quotes.forward)[rows.index[:, 0]]
         if model is None:
             logs = [
-                _placed(*row, MOST_KNOTS) for row in zip(quoted, forwards, rows.times, strict=True)
+                _placed(*row, quotes.bid is None)
+                for row in zip(quoted, forwards, rows.times, strict=True)
             ]
         else:
             logs = list(map(np.unique, np.log(np.broadcast_to(model.strikes, model.vols.shape))))
-        # Local vol is about twice as steep as implied vol.
-        level = at_the_money(quotes, rows)[0]
-        smile = np.interp(logs[0], quoted[0], np.asarray(quotes.vol)[rows.index[0]])
-        guess = np.log(level) + 1.5 * np.log(smile / level)
+        vols = np.log(np.asarray(quotes.vol))[rows.index]
+        implied = [np.interp(*row) for row in zip(logs, quoted, vols, strict=True)]
+        level = float(np.log(rounded(at_the_money(quotes, rows)[0])))
         trust = _EXACT if quotes.bid is None else 1.0
-        return Knots(rows.times, logs, forwards, guess, float(np.log(rounded(level))), trust)
+        return Knots(rows.times, logs, forwards, implied, level, trust)
 
     @property
     def counts(self) -> list[int]:
@@ -107,10 +118,15 @@ class Knots(NamedTuple):
             offset[:count] = pull[:count] * self.level
         return own, prior, offset
 
+    def usual(self, i: int) -> Row:
+        return self._padded(np.log(rounded(np.exp(self.implied[i]))))
+
     def start(self, i: int, before: Row, model: LocalVol | None) -> Row:
         """The vols of `model` on these knots, or else those of the last expiry."""
         if model is None:
-            return self._from_before(i) @ before if i else self._padded(self.first_guess)
+            if i == 0:  # local vol is steeper than implied vol
+                return self._padded(1.5 * self.implied[0] - 0.5 * self.level)
+            return self._from_before(i) @ before
         vols = np.asarray(model.vols)
         row = min(np.searchsorted(model.times, self.times[i] * (1 - 1e-6)), len(vols) - 1)
         strikes = np.broadcast_to(model.strikes, vols.shape)[row]

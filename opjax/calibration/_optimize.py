@@ -176,9 +176,3 @@ def minimize(problem: Problem, start: Point, search: Search) -> tuple[Point, boo
         return start, True
     end = (_gauss_newton if search.optimizer is None else _by_optax)(problem, start, search)
     return end, _Quadratic(end).is_level(_LOOSE)
-
-
-def deviations(jacobian: Float[np.ndarray, "errors free"]) -> Vector:
-    """Each coordinate's standard error if the errors have unit variance; huge if it has none."""
-    curvatures, axes = np.linalg.eigh(jacobian.T @ jacobian)
-    return np.sqrt(axes**2 @ (1 / np.maximum(curvatures, 1e-16 * curvatures[-1] + 1e-30)))

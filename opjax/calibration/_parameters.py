@@ -2,6 +2,7 @@
 
 import dataclasses
 import difflib
+import re
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -13,7 +14,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from opjax._fields import NON_NEGATIVE, REAL, Domain, check_tree
 from opjax.errors import OpjaxError
-from opjax.models import GammaRegimes, Jacobi, LevyJumps, LocalVol
+from opjax.market import Market
+from opjax.models import CEV, SABR, GammaRegimes, Jacobi, LevyJumps, LocalVol
 from opjax.models.base import AbstractModel
 
 # These lay a model out, as its times do, and no quote could tell them.
@@ -23,6 +25,8 @@ _LAYOUT = {
     (Jacobi, "ceiling"),
     (LevyJumps, "scale"),
 }
+# Each multiplies spot^beta, so alone it would have to move by spot^-change for a change in beta.
+_LEVELS = {(CEV, "sigma"), (SABR, "alpha")}
 _OFF_THE_EDGE = 1e-3  # a start on a bound would be infinitely far away
 
 
@@ -32,6 +36,7 @@ class _Leaf(NamedTuple):
     domain: Domain
     is_free: Bool[np.ndarray, "..."]
     is_generator: bool
+    is_level: bool
 
     def labels(self) -> list[str]:
         if self.value.ndim == 0:
@@ -41,23 +46,23 @@ class _Leaf(NamedTuple):
 
 def _leaves(model: AbstractModel) -> Iterator[_Leaf]:
     for path, leaf in jax.tree.flatten_with_path(model)[0]:
-        value, domain, is_layout = np.asarray(leaf), REAL, False
+        value, domain, owner = np.asarray(leaf), REAL, None
         node: Any = model
         for key in path:
             if isinstance(key, jax.tree_util.GetAttrKey) and dataclasses.is_dataclass(node):
                 field = node.__dataclass_fields__[key.name]
                 domain = field.metadata.get("domain", REAL)
-                is_layout = (type(node), key.name) in _LAYOUT
+                owner = type(node), key.name
             children = jax.tree.flatten_with_path(node, is_leaf=lambda x, at=node: x is not at)[0]
             node = next(child for keys, child in children if keys == (key,))
         name = jax.tree_util.keystr(path).removeprefix(".")
         is_free = np.full(
-            value.shape, value.dtype.kind == "f" and not (is_layout or domain.is_time)
+            value.shape, value.dtype.kind == "f" and not (owner in _LAYOUT or domain.is_time)
         )
         is_generator = name.rpartition(".")[2] == "generator" and value.ndim == 2
         if is_generator:  # the diagonal follows from the rates, and a zero rate forbids a move
             domain, is_free = NON_NEGATIVE, value > 0
-        yield _Leaf(name, value, domain, is_free, is_generator)
+        yield _Leaf(name, value, domain, is_free, is_generator, owner in _LEVELS)
 
 
 def _covered(name: str, labels: list[str]) -> Bool[np.ndarray, " labels"]:
@@ -112,18 +117,22 @@ def _rebuilt(template: AbstractModel, flat: Any, generators: tuple[int, ...]) ->
 
 
 class Parameters(eqx.Module):
-    """Coordinates of the free numbers: logs beside one bound, logits between two."""
+    """Coordinates of the free numbers: logs beside one bound, logits between two.
+
+    Where both of a pair in `powers` are free, the first stands for the vol at today's spot.
+    """
 
     template: AbstractModel
     positions: Int[np.ndarray, " free"]
     lower: Float[np.ndarray, " free"]
     upper: Float[np.ndarray, " free"]
+    log_spot: Float[np.ndarray, ""]
+    powers: tuple[tuple[int, int], ...] = eqx.field(static=True)
     generators: tuple[int, ...] = eqx.field(static=True)
 
     @staticmethod
-    def of(model: AbstractModel, fixed: Iterable[str]) -> "Parameters":
-        leaves = list(_leaves(model))
-        labels = list(labelled(model))
+    def of(model: AbstractModel, fixed: Iterable[str], market: Market) -> "Parameters":
+        leaves, labels = list(_leaves(model)), list(labelled(model))
         is_free = np.array([free for leaf in leaves for free in leaf.is_free.ravel()], bool)
         for name in fixed:
             is_free &= ~_covered(name, labels)
@@ -134,8 +143,14 @@ class Parameters(eqx.Module):
             )
         bounds = [(leaf.domain.lower, leaf.domain.upper) for leaf in leaves]
         lower, upper = np.repeat(bounds, [leaf.value.size for leaf in leaves], axis=0)[is_free].T
+        free = np.array(labels)[is_free].tolist()
+        pairs = [(x.name, re.sub(r"\w+$", "beta", x.name)) for x in leaves if x.is_level]
+        powers = tuple((free.index(a), free.index(b)) for a, b in pairs if {a, b} <= set(free))
+        log_spot = np.mean(np.log(1.0 if market.spot is None else np.asarray(market.spot)))
         generators = tuple(i for i, leaf in enumerate(leaves) if leaf.is_generator)
-        return Parameters(model, np.flatnonzero(is_free), lower, upper, generators)
+        return Parameters(
+            model, np.flatnonzero(is_free), lower, upper, log_spot, powers, generators
+        )
 
     def names(self) -> list[str]:
         labels = list(labelled(self.template))
@@ -145,24 +160,30 @@ class Parameters(eqx.Module):
         """The coordinates of the template."""
         flat = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(self.template)])
         values = flat[self.positions]
+        for level, beta in self.powers:
+            values[level] *= np.exp((values[beta] - 1) * self.log_spot)
         gaps = np.stack([values - self.lower, self.upper - values])
         logs = np.log(np.where(np.isinf(gaps), 1, np.where(gaps > 0, gaps, _OFF_THE_EDGE)))
         return np.where(np.isinf(gaps).all(axis=0), values, logs[0] - logs[1])
 
-    def values(self, x: Any, xp: Any = jnp) -> Any:
+    def _values(self, x: Any, xp: Any) -> Any:
         """The free numbers at the coordinates `x`, computed by the array library `xp`."""
         has_lower, has_upper = xp.isfinite(self.lower), xp.isfinite(self.upper)
         lower, upper = xp.where(has_lower, self.lower, 0), xp.where(has_upper, self.upper, 0)
         growth = xp.exp(xp.where(has_lower | has_upper, x, 0))
         between = lower + (upper - lower) * (growth / (1 + growth))
         above = xp.where(has_upper, between, lower + growth)
-        return xp.where(has_lower, above, xp.where(has_upper, upper - 1 / growth, x))
+        values = xp.where(has_lower, above, xp.where(has_upper, upper - 1 / growth, x))
+        for level, beta in self.powers:
+            exponent = (1 - values[..., beta, None]) * self.log_spot
+            values *= xp.exp(xp.where(np.arange(self.positions.size) == level, exponent, 0))
+        return values
 
-    def slopes(self, x: Float[np.ndarray, " free"]) -> Float[np.ndarray, " free"]:
-        """The change in each number for a unit of its coordinate."""
-        return self.values(x + 1e-20j, np).imag * 1e20
+    def slopes(self, x: Float[np.ndarray, " free"]) -> Float[np.ndarray, "numbers coordinates"]:
+        """The change in each number for a unit of each coordinate, by a complex step."""
+        return self._values(x + 1e-20j * np.eye(x.size), np).imag.T * 1e20
 
     def model(self, x: Float[Array, " free"]) -> AbstractModel:
         flat = jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(self.template)])
-        flat = flat.at[self.positions].set(self.values(x))
+        flat = flat.at[self.positions].set(self._values(x, jnp))
         return _rebuilt(self.template, flat, self.generators)

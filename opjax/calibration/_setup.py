@@ -79,4 +79,9 @@ def problem_for(
     else:
         pricer = ContractPricer.of(quotes, settings.resolution)
         pricer.check_par(model)
-    return Joint(Parameters.of(model, settings.fixed), pricer, objective, np.zeros(len(quotes)))
+    return Joint(
+        Parameters.of(model, settings.fixed, quotes.market),
+        pricer,
+        objective,
+        np.zeros(len(quotes)),
+    )

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from opjax._fields import NON_NEGATIVE, REAL, Checked, Rule, choice, count, number, part
+from opjax._fields import NON_NEGATIVE, POSITIVE, REAL, Checked, Rule, choice, count, number, part
 from opjax.calibration._objective import LOSSES, quoted_values
 from opjax.calibration._parameters import labelled
 from opjax.calibration.quotes import Quotes
@@ -37,8 +37,9 @@ class Fit(Checked):
         standard_errors: Of each free parameter by name, if the quotes have independent noise as
             large as the residuals.
         unidentified: The parameters that the quotes leave open by over a factor of e (by over 1,
-            if they have no bound), or push to a bound.
+            if they have no bound), push to a bound, or leave to a `LocalVol`'s penalty.
         weights, loss, smoothing, fixed, resolution: The settings, which `quote_risk` needs.
+        net_vols: For American quotes, their vols net of the model's own early-exercise premium.
     """
 
     model: AbstractModel = part(AbstractModel)
@@ -53,6 +54,7 @@ class Fit(Checked):
     smoothing: Float[Array, ""] = number(NON_NEGATIVE)
     fixed: tuple[str, ...] = eqx.field(static=True, converter=tuple)
     resolution: int = count(1)
+    net_vols: Float[Array, " quotes"] | None = number(POSITIVE, ndim=1, default=None)
 
     def _rules(self) -> Iterator[Rule]:
         for name in ("residuals", "prices", "weights"):

@@ -14,13 +14,20 @@ from opjax._fields import check_tree, is_traced
 from opjax.black import black_price, implied_vol
 from opjax.calibration._american import model_premiums
 from opjax.calibration._guesses import guess, held_by_default
-from opjax.calibration._joint import Joint, Solution, fit_jointly
-from opjax.calibration._objective import LOSSES, BlackTerms, absolute_weights, quoted_values
+from opjax.calibration._joint import Joint, fit_jointly
+from opjax.calibration._objective import (
+    LOSSES,
+    BlackTerms,
+    VolScale,
+    absolute_weights,
+    quoted_values,
+)
 from opjax.calibration._optimize import Search
 from opjax.calibration._parameters import with_values
 from opjax.calibration._pricers import ContractPricer
 from opjax.calibration._progress import progress_bar
 from opjax.calibration._setup import Settings, in_current_precision, problem_for
+from opjax.calibration._solution import Solution
 from opjax.calibration.fit import Fit
 from opjax.calibration.quotes import Quotes
 from opjax.calibration.targets import Targets
@@ -31,7 +38,6 @@ from opjax.models.base import AbstractModel
 from opjax.pricing.valuation import check_arguments
 
 _GAUSS_NEWTON_STEPS, _OPTAX_STEPS = 200, 1_000
-_LEAST_NOISE = 0.01  # of the miss that counts as 1, so that an exact fit still has errors
 
 
 def calibrate(
@@ -96,19 +102,23 @@ def calibrate(
         with progress_bar(title, parts, progress) as callbacks:
             search = Search(optimizer, max_steps, *callbacks)
             solution = _solve(problem, start or earlier, search, starts)
-            premiums = np.zeros(len(data))
+            premiums, net_vols = np.zeros(len(data)), None
             if isinstance(data, Quotes) and data.exercise == "american":
-                solution, premiums = _as_american(solution, data, settings, search)
+                solution, premiums, net_vols = _as_american(solution, data, settings, search)
         residuals = _residuals(problem, data, solution.prices, premiums)
+        if isinstance(data, Quotes):
+            _warn_of_faint_prices(title, data, solution.prices)
     if not solution.converged:
         warnings.warn(
             f"the fit of {title} has not converged; raise `max_steps` or `resolution`, name in "
             "`fixed` what the quotes cannot tell, or start elsewhere",
             stacklevel=2,
         )
-    errors, unidentified = _standard_errors(solution, residuals, settings.weights)
+    errors, unidentified = solution.standard_errors(
+        (np.sqrt(settings.weights) * residuals)[settings.weights > 0]
+    )
     found = in_current_precision((solution.model, quotes, residuals, solution.prices + premiums))
-    return Fit(*found, solution.converged, errors, unidentified, *settings)  # type: ignore[call-arg, arg-type]
+    return Fit(*found, solution.converged, errors, unidentified, *settings, net_vols)  # type: ignore[call-arg, arg-type]
 
 
 def _solve(problem: Any, start: Any, search: Search, starts: int) -> Solution:
@@ -187,13 +197,25 @@ def _starting_point(
 
 def _as_american(
     solution: Solution, quotes: Quotes, settings: Settings, search: Search
-) -> tuple[Solution, np.ndarray]:
+) -> tuple[Solution, np.ndarray, np.ndarray]:
     """Fit again, with the model's own premiums in place of the constant-vol ones in the quotes."""
     premiums = model_premiums(solution.model, quotes, settings.resolution)
     vols = np.asarray(implied_vol(np.asarray(quotes.price) - premiums, *BlackTerms.of(quotes)))
-    problem = problem_for(solution.model, quotes, np.where(vols > 0, vols, quotes.vol), settings)
+    vols = np.where(vols > 0, vols, quotes.vol)
+    problem = problem_for(solution.model, quotes, vols, settings)
     solution = _solve(problem, solution.model, search, 1)
-    return solution, model_premiums(solution.model, quotes, settings.resolution)
+    return solution, model_premiums(solution.model, quotes, settings.resolution), vols
+
+
+def _warn_of_faint_prices(title: str, quotes: Quotes, prices: np.ndarray) -> None:
+    floor = VolScale.around(quoted_values(quotes), BlackTerms.of(quotes)).floor
+    if faint := np.count_nonzero(prices < floor):
+        warnings.warn(
+            f"{title} prices {faint:,} of {len(quotes):,} quotes at under a thousandth of their "
+            "time value; they had no pull on the fit, and their model vols are unreliable. Use a "
+            "model with fatter tails, or leave those quotes out",
+            stacklevel=3,
+        )
 
 
 def _residuals(
@@ -208,13 +230,3 @@ def _residuals(
         prices = prices + premiums - (np.asarray(quotes.price) - european)
     # A price at or below intrinsic value has a vol of 0.
     return np.nan_to_num(np.asarray(implied_vol(prices, *terms))) - quoted_values(quotes)
-
-
-def _standard_errors(
-    solution: Solution, residuals: np.ndarray, weights: np.ndarray
-) -> tuple[dict[str, float], list[str]]:
-    freedom = max(np.count_nonzero(weights) - len(solution.names), 1)
-    noise = max(math.sqrt(np.sum(weights * residuals**2) / freedom), _LEAST_NOISE)
-    spreads = noise * solution.deviations
-    errors = dict(zip(solution.names, (spreads * solution.slopes).tolist(), strict=True))
-    return errors, [name for name, x in zip(solution.names, spreads, strict=True) if x > 1]

@@ -5,6 +5,8 @@ import warnings
 
 import typer
 
+from opjax.cli._calibrate import calibrate
+from opjax.cli._demo import demo
 from opjax.cli._price import price
 from opjax.cli._setup import complain
 from opjax.errors import OpjaxError
@@ -17,7 +19,8 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-app.command()(price)
+for _command in (demo, calibrate, price):
+    app.command()(_command)
 
 
 @app.callback()

@@ -48,12 +48,12 @@ def price(
     calendar = make_calendar(valuation_date, day_count, defaults.calendar)
     book = read_trades(trades, defaults._replace(calendar=calendar))
     answers = []
-    for answer in _price_book(book, risk, tolerance):
+    for answer in price_book(book, risk, tolerance):
         answers.append(answer)
         if as_json:
             print(json.dumps(answer), flush=True)
     if not as_json:
-        _print_table(answers)
+        print_table(answers)
     if failures := sum("failed" in answer for answer in answers):
         complain(f"{failures} of {len(answers)} trades failed")
         raise typer.Exit(1)
@@ -75,7 +75,7 @@ def _defaults(path: Path | None) -> "Defaults":
     raise OpjaxError(f"{path} holds a {type(fit).__name__}; give --fit a saved fit or model")
 
 
-def _price_book(
+def price_book(
     book: Iterable["Trade | FailedTrade"], with_risk: bool, tolerance: float | None
 ) -> Iterator[Answer]:
     """An answer for each trade, in order."""
@@ -126,7 +126,7 @@ def _cell(name: str, value: Any) -> str:
     return f"{value:,.2f}" if abs(value) >= 1e5 else f"{value:.7g}"
 
 
-def _print_table(answers: list[Answer]) -> None:
+def print_table(answers: list[Answer]) -> None:
     order = ("id", "price", "error", "par", "par_error", *GREEKS, "quantity", "value")
     names = [name for name in order if any(name in answer for answer in answers)]
     rows = [names, *([_cell(name, answer.get(name, "")) for name in names] for answer in answers)]

@@ -38,12 +38,17 @@ def solve_shifted(
 
 
 def rational_step(
-    generator: Banded, time: ArrayLike, values: Inexact[Array, "*batch n k"], degree: int = 4
+    generator: Banded,
+    time: ArrayLike,
+    values: Inexact[Array, "*batch n k"],
+    degree: int = 4,
+    mass: Banded | None = None,
 ) -> Inexact[Array, "*batch n k"]:
     """One step of exp(time L) on `values`, of order 2 `degree` - 1 in `time`.
 
     The step is L-stable: it cannot blow up where drift dominates, and it damps the stiff modes
-    that a kink excites, by a factor of 25 or more for degree 4.
+    that a kink excites, by a factor of 25 or more for degree 4. With a tridiagonal `mass` M,
+    L is M^-1 times `generator`.
     """
     poles, weights = _FRACTIONS[degree]
     scaled = Banded(generator.bands * time)
@@ -53,7 +58,10 @@ def rational_step(
         poles, weights = poles[poles.imag > 0], 2 * weights[poles.imag > 0]
     dtype = jnp.result_type(change, 1j)
     shifts = poles.astype(dtype).reshape(-1, *(1,) * (change.ndim - 1))
-    solved = solve_shifted(scaled.bands, shifts, change)
+    if mass is None:
+        solved = solve_shifted(scaled.bands, shifts, change)
+    else:
+        solved = solve_shifted(scaled.bands - shifts[..., None] * mass.bands, 0.0, change)
     total = sum(complex(weight) * solved[j] for j, weight in enumerate(weights))
     return values + (jnp.real(total) if is_real else total)
 

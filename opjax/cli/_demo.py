@@ -1,0 +1,40 @@
+"""The `demo` command."""
+
+from importlib import resources
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from opjax.cli._calibrate import check_outputs, report, write_picture
+from opjax.cli._price import price_book, print_table
+from opjax.cli._setup import complain, configure_jax
+
+
+def demo(
+    plot: Annotated[Path, typer.Option(help="Where to draw the fit.")] = Path("opjax-demo.png"),
+) -> None:
+    """Fit a synthetic option chain, price on it with risk, and draw it."""
+    check_outputs(None, plot)
+    configure_jax()
+    import opjax as ox
+    from opjax.io._trades import Trade
+    from opjax.plot import overview
+
+    with resources.as_file(resources.files("opjax") / "data" / "synthetic_chain.csv") as path:
+        quotes = ox.read_quotes(path)
+    print("A synthetic option chain (made by a model, not market data), fitted:\n", flush=True)
+    fit = ox.calibrate(ox.LocalVol, quotes)
+    print(report(fit), "\n\nOne-year puts at the money on that fit, with greeks per unit:\n")
+    complain("Compiling the pricers, which takes longest the first time...")
+    terms = {"kind": "put", "strike": fit.market.spot, "expiry": 1.0}
+    puts = {"European": ox.European(**terms), "American": ox.American(**terms)}  # type: ignore[arg-type]
+    book = [Trade(name, fit.model, put, fit.market, None) for name, put in puts.items()]
+    answers = list(price_book(book, with_risk=True, tolerance=None))
+    print_table(answers)
+    figure = overview(fit)
+    figure.suptitle(f"Synthetic sample. {figure.get_suptitle()}")
+    write_picture(figure, plot)
+    print(f"\nThe smiles and the surface are drawn in {plot}")
+    if any("failed" in answer for answer in answers):
+        raise typer.Exit(1)

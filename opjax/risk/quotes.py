@@ -1,0 +1,111 @@
+"""Sensitivities to the quotes that a model was fitted to."""
+
+import warnings
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from opjax._compile import compiled
+from opjax._fields import check_tree, is_traced
+from opjax.calibration import Fit
+from opjax.calibration._joint import Joint, joint_risk
+from opjax.calibration._objective import quoted_values
+from opjax.calibration._setup import Settings, in_current_precision, problem_for
+from opjax.contracts.terms import AbstractContract
+from opjax.errors import OpjaxError
+from opjax.market import Market
+from opjax.models.base import AbstractModel
+from opjax.pricing.valuation import check_arguments, extrapolated
+
+
+@compiled("resolution")
+def _model_slopes(
+    model: AbstractModel, contract: AbstractContract, market: Market, resolution: int
+) -> tuple[Array, AbstractModel]:
+    """The prices, and a batch of models that hold the slopes of each."""
+    price, pull = jax.vjp(lambda m: extrapolated(m, contract, market, resolution).price, model)
+    if price.ndim:
+        return price, jax.vmap(pull)(jnp.eye(price.size))[0]
+    return price, jax.tree.map(lambda slope: slope[None], pull(jnp.ones(()))[0])
+
+
+def _amounts(quantities: ArrayLike | None, count: int) -> Float[np.ndarray, " contracts"]:
+    try:
+        amounts = np.ones(count) if quantities is None else np.atleast_1d(quantities).astype(float)
+    except (TypeError, ValueError):
+        amounts = np.zeros(0)
+    if amounts.shape != (count,) or not np.isfinite(amounts).all():
+        raise OpjaxError(f"`quantities` must be {count:,} finite number(s), one for each contract")
+    return amounts
+
+
+def _check(fit: Fit, book: list[AbstractContract], resolution: int) -> None:
+    if not isinstance(fit, Fit):
+        raise OpjaxError(f"`fit` must be what `calibrate` returns, but is {type(fit).__name__}")
+    if not book:
+        raise OpjaxError("`contracts` is empty; give a contract, or a list of them")
+    if is_traced((fit, book)):
+        raise OpjaxError(
+            "`quote_risk` cannot run under jit, vmap or grad; pass a list of contracts"
+        )
+    for contract in book:
+        check_arguments(fit.model, contract, fit.market, resolution)
+    check_tree(book)
+    if not fit.converged:
+        warnings.warn(
+            "the fit has not converged, so its risk to quotes is not to be trusted; fit again "
+            "from it with a larger `max_steps`",
+            stacklevel=3,
+        )
+
+
+def quote_risk(
+    fit: Fit,
+    contracts: AbstractContract | Sequence[AbstractContract],
+    quantities: ArrayLike | None = None,
+    *,
+    resolution: int = 1,
+) -> Float[Array, "*strikes quotes"]:
+    """The change in price for a unit change in each quote, had the model been fitted again.
+
+    That is per unit of implied vol for `Quotes` (40 is 0.40 for a vol point), and per unit of the
+    values for `Targets`. A list of contracts gives the risk of their total, weighted by
+    `quantities`. One contract with a list of strikes gives a row for each.
+
+    The fit's weights, loss, penalty and fixed parameters are held, and so are spot and the curves.
+    The slope of a fit's cost is zero, and the implicit function theorem says how the parameters
+    must move to keep it so. No search is run.
+
+    >>> import opjax as ox
+    >>> call = ox.European("call", strike=100.0, expiry=1.0)
+    >>> fit = ox.calibrate(ox.BlackScholes, ox.Targets([call], [7.9656], ox.Market(spot=100.0)))
+    >>> round(float(ox.quote_risk(fit, call)[0]), 4)
+    1.0
+    """
+    book = list(contracts) if isinstance(contracts, Sequence) else [contracts]
+    _check(fit, book, resolution)
+    amounts = _amounts(quantities, len(book))
+    with jax.enable_x64(True):
+        model, quotes, book = in_current_precision((fit.model, fit.quotes, book))
+        total = None
+        for contract, amount in zip(book, amounts, strict=True):
+            price, slopes = _model_slopes(model, contract, quotes.market, resolution)
+            slopes = jax.tree.map(lambda slope, by=amount: by * np.asarray(slope), slopes)
+            if isinstance(contracts, Sequence):
+                slopes = jax.tree.map(lambda slope: slope.sum(axis=0, keepdims=True), slopes)
+            total = slopes if total is None else jax.tree.map(np.add, total, slopes)
+        weights, smoothing = np.asarray(fit.weights, float), float(fit.smoothing)
+        settings = Settings(weights, fit.loss, smoothing, fit.fixed, fit.resolution)
+        values = quoted_values(quotes) if fit.net_vols is None else np.asarray(fit.net_vols, float)
+        problem = problem_for(model, quotes, values, settings)
+        assert total is not None
+        risks = (
+            joint_risk(problem, total) if isinstance(problem, Joint) else problem.risk(model, total)
+        )  # type: ignore[arg-type]
+    if not np.isfinite(risks).all():
+        raise OpjaxError("the risk to quotes is not finite; check that each contract has a price")
+    is_batch = price.ndim > 0 and not isinstance(contracts, Sequence)
+    return jnp.asarray(risks if is_batch else risks[0], dtype=float)
