@@ -73,7 +73,7 @@ def _parts():
     exact = scipy.linalg.expm(matrix)
 
     step = jax.jit(taylor_step)(generator, jnp.ones((1, 1)))
-    count = step.count.item()
+    count = step.squarings.item()
     timing = _time(jax.jit(square_repeatedly), *step)
     bare = count * _time(jax.jit(product), timing[0], timing[0], repeats=25)[2]
     yield _row(

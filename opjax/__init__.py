@@ -9,8 +9,9 @@ from opjax.market import Curve, Market
 from opjax.models import *  # noqa: F403
 from opjax.pricing import Valuation, evaluate, par, price
 from opjax.pricing.bootstrap import bootstrap_hazards
+from opjax.pricing.boundary import exercise_boundary
 from opjax.propagators import propagator
-from opjax.risk import Risk, quote_risk, risk
+from opjax.risk import Risk, curve_risk, quote_risk, risk
 
 __all__ = [
     "Curve",
@@ -24,7 +25,9 @@ __all__ = [
     "Valuation",
     "bootstrap_hazards",
     "calibrate",
+    "curve_risk",
     "evaluate",
+    "exercise_boundary",
     "load",
     "par",
     "price",

@@ -92,6 +92,11 @@ def part(kind: type | tuple[type, ...], *, default: Any = dataclasses.MISSING) -
     return eqx.field(default=default, metadata={"kind": kind})
 
 
+def sequence() -> Any:
+    """A field that holds several modules, given as a list or a tuple."""
+    return eqx.field(converter=lambda value: tuple(value) if isinstance(value, list) else value)
+
+
 class Checked(eqx.Module):
     """A module whose fields are checked: by an error if concrete, by `is_valid` if traced."""
 

@@ -78,6 +78,12 @@ class Market(Checked):
             yield self.dividends[:, 0] > 0, "`dividends` must go ex after today; drop past ones"
             yield self.dividends[:, 1] >= 0, "`dividends` must pay cash of 0 or more"
 
+    @property
+    def _spot(self) -> Float[Array, "*assets"]:
+        """Spot, where pricing has already checked that there is one."""
+        assert self.spot is not None
+        return self.spot
+
     def discount(self, time: Float[ArrayLike, "*shape"]) -> Float[Array, "*shape"]:
         """Today's value of one unit paid at `time` (years)."""
         return jnp.exp(-_integral(self.rate, time))

@@ -50,7 +50,7 @@ class Asian(AbstractComposed):
         )
 
     def _worth(self, pricer: Pricer) -> Worth:
-        spot, is_log = jnp.asarray(pricer.market.spot), self.average == "geometric"
+        spot, is_log = pricer.market._spot, self.average == "geometric"
 
         def measured(level: Array) -> Array:
             return jnp.log(level / spot) if is_log else level
@@ -91,7 +91,7 @@ class Asian(AbstractComposed):
         # The final spot times a put on the ratio of the average to it.
         log_ratio = dataclasses.replace(
             rest,
-            last=lambda state: -jnp.log(state.level / pricer.market.spot),
+            last=lambda state: -jnp.log(state.level / pricer.market._spot),
             weight=lambda state: state.level,
         )
         law = pricer.law(log_ratio, lambda _: -known, growth=True)

@@ -46,14 +46,14 @@ class Lookback(AbstractComposed):
     def _market_rules(self, market: Market) -> Iterator[Rule]:
         advice = "spot; it includes today's spot, so update it"
         if self.running_max is not None:
-            yield self.running_max >= market.spot, f"Lookback.running_max is below {advice}"
+            yield self.running_max >= market._spot, f"Lookback.running_max is below {advice}"
         if self.running_min is not None:
-            yield self.running_min <= market.spot, f"Lookback.running_min is above {advice}"
+            yield self.running_min <= market._spot, f"Lookback.running_min is above {advice}"
 
     def _worth(self, pricer: Pricer) -> Worth:
         sign, bond = self._sign, pricer.bond(self.expiry)
         record = self.running_max if sign > 0 else self.running_min
-        record = jnp.asarray(pricer.market.spot) if record is None else record
+        record = pricer.market._spot if record is None else record
         if self.strike is not None:
             record = jnp.where(sign * (self.strike - record) > 0, self.strike, record)
         # The extreme's gain on the record is the integral of the chance to pass each level.

@@ -50,9 +50,9 @@ class Parisian(AbstractProduct):
             if is_continuous:
                 later = jnp.matmul(clocked, self._stage_law(state, stages), precision="highest")
                 # A reset is the barrier's own doing, which leaves no step here to smooth.
-                is_beyond = gap > 0 if resets else state.positive(gap)
+                is_beyond = (gap > 0) if resets else state.positive(gap)
                 return columns(values[..., :1], clocked + is_beyond * (later - clocked))
-            is_short = np.arange(1, stages + 1) * plain.expiry / stages < self.window * (1 - 1e-6)
+            is_short = jnp.arange(1, stages + 1) * plain.expiry / stages < self.window * (1 - 1e-6)
             later = is_short * clocked[..., np.minimum(np.arange(stages) + 1, stages - 1)]
             inside = clocked[..., :1] if resets else clocked
             return columns(values[..., :1], inside + state.positive(gap) * (later - inside))

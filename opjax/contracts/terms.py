@@ -35,7 +35,7 @@ class State:
 
     level: Float[Array, "n 1"]
     time: Array
-    index: Int[ArrayLike, ""] = 0
+    index: Int[Array, ""] | int = 0
     period: ArrayLike = 0.0
     _strength: ArrayLike = 1.0
 

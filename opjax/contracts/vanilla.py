@@ -81,7 +81,7 @@ class American(AbstractOption):
         return self._with_exercise(Schedule(), read)
 
     def _floor(self, market: Market) -> ArrayLike:
-        return jnp.maximum(self._gain(jnp.asarray(market.spot)), 0).reshape(self.strike.shape)
+        return jnp.maximum(self._gain(market._spot), 0).reshape(self.strike.shape)
 
 
 class Bermudan(AbstractOption):

@@ -215,7 +215,7 @@ class GammaSwap(_AbstractRealized):
         return self._realized_rules()
 
     def _worth(self, pricer: Pricer) -> Worth:
-        reference = pricer.market.spot if self.reference is None else self.reference
+        reference = pricer.market._spot if self.reference is None else self.reference
         total = self._sum(lambda move: [(1.0, self._squared(move) * move.after / reference)], 1)
         par = self._mean(pricer, total)
         return Worth(self.notional * (par - self.strike) * pricer.bond(self.expiry), par)

@@ -50,7 +50,9 @@ def fundamental_theorem(
 
 @jax.jit
 def _decide(matrix: Array, prices: Array, rate: Array) -> Verdict:
+    # A row sum that is only round-off would pass for a discount, and hide an arbitrage.
     killing = killing_rates(matrix)
+    killing = jnp.where(killing > 8 * jnp.finfo(matrix.dtype).eps * abs(matrix).sum(1), killing, 0)
 
     def at_state(rates: Array, price: Array, discount: Array) -> tuple[Array, Array, Array]:
         jumps, carry = jnp.where(rates[:, None] > 0, prices - price, 0), -discount * price

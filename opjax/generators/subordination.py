@@ -59,7 +59,7 @@ def _gamma_clock(operator: AbstractGenerator, nu: Array) -> Array:
         return total + weight[..., None, None] * term, None
 
     points = np.stack(np.polynomial.legendre.leggauss(_GAMMA_NODES), 1).astype(matrix.dtype)
-    return lax.scan(add, jnp.zeros_like(matrix * nu[..., None, None]), points)[0]
+    return lax.scan(add, jnp.zeros_like(matrix * nu[..., None, None]), jnp.asarray(points))[0]
 
 
 def resolvent_times_generator(

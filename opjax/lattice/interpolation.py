@@ -1,5 +1,8 @@
 """Reading values between nodes by a local polynomial."""
 
+import functools
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact, Int
@@ -18,21 +21,34 @@ def stencil(
     """
     x = jnp.asarray(x)[..., None]
     last = nodes.size - 1 if last is None else last
-    cell = jnp.sum(nodes <= x, axis=-1, keepdims=True)
+    method = "compare_all" if x.size * nodes.size < 2**17 else "scan"
+    cell = jnp.searchsorted(nodes, x, side="right", method=method)
     start = jnp.clip(cell - points // 2, first, jnp.asarray(last) + 1 - points)
-    indices = jnp.clip(start, 0, nodes.size - points) + np.arange(points)
-    near = nodes[indices]
+    start = jnp.clip(start, 0, nodes.size - points)
+    indices = start + np.arange(points)
     within = jnp.where(x < nodes[0], nodes[0], jnp.where(x > nodes[-1], nodes[-1], x))
-    same = np.eye(points, dtype=bool)
-    spans = jnp.where(same, 1, near[..., :, None] - near[..., None, :])
-    factors = jnp.where(same, 1, (within - near)[..., None, :] / spans)
-    weights = factors[..., 0]
-    for j in range(1, points):
-        weights *= factors[..., j]
+    if x.size > nodes.size:  # many points share each set of nodes
+        sets = nodes[np.arange(nodes.size - points + 1)[:, None] + np.arange(points)]
+        span, scales = (table[start[..., 0]] for table in _lagrange_scales(sets))
+    else:
+        span, scales = _lagrange_scales(nodes[indices])
+    weights = scales * _product_of_others(((within - nodes[indices]) / span)[..., None, :])
     unit = np.eye(points)
     low_slope = (unit[1] - unit[0]) / (nodes[1] - nodes[0])
     high_slope = (unit[-1] - unit[-2]) / (nodes[-1] - nodes[-2])
     return indices, weights + (x - within) * jnp.where(x < nodes[0], low_slope, high_slope)
+
+
+def _product_of_others(factors: Float[Array, "... #points points"]) -> Float[Array, "... points"]:
+    points = factors.shape[-1]
+    kept = [jnp.where(np.arange(points) == j, 1, factors[..., j]) for j in range(points)]
+    return functools.reduce(jnp.multiply, kept)
+
+
+def _lagrange_scales(near: Float[Array, "... points"]) -> tuple[Array, Array]:
+    """The span of the nodes, and in units of it, one over each Lagrange denominator."""
+    span = jax.lax.stop_gradient(near[..., -1:] - near[..., :1])
+    return span, 1 / _product_of_others((near[..., None] - near[..., None, :]) / span[..., None])
 
 
 def interpolate(

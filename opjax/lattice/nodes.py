@@ -65,4 +65,4 @@ def pinned(
         for i in range(len(slots) - 1):
             share = jnp.clip((position - slots[i]) / (slots[i + 1] - slots[i]), 0, 1)
             even += (targets[i + 1] - targets[i]) * share
-    return center + width * jnp.sinh(even), [slot.astype(int) * refine + margin for slot in slots]
+    return jnp.sinh(even) * width + center, [slot.astype(int) * refine + margin for slot in slots]

@@ -12,7 +12,7 @@ from opjax.models.jumps import (
 )
 from opjax.models.levy import CGMY, NIG, Kou, Merton, VarianceGamma
 from opjax.models.regimes import LognormalVol, Regimes, SquareRootVariance
-from opjax.models.short_rate import CIR, BlackKarasinski, HullWhite, Jacobi, Vasicek
+from opjax.models.short_rate import CIR, Bessel, BlackKarasinski, HullWhite, Jacobi, Vasicek
 from opjax.models.stochastic_vol import (
     SABR,
     Bates,
@@ -31,6 +31,7 @@ __all__ = [
     "NIG",
     "SABR",
     "Bates",
+    "Bessel",
     "BlackKarasinski",
     "BlackScholes",
     "Composite",

@@ -2,12 +2,11 @@
 
 from collections.abc import Iterator
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from opjax._fields import NON_NEGATIVE, Checked, Rule, increasing, number, part
+from opjax._fields import NON_NEGATIVE, Checked, Rule, increasing, number, part, sequence
 from opjax.market import KNOT_TIME
 from opjax.models.base import AbstractSpotModel
 from opjax.models.jumps import AbstractJumps
@@ -77,9 +76,10 @@ class Piecewise(AbstractSpotModel):
     """
 
     times: Float[Array, " periods"] = number(KNOT_TIME, ndim=1)
-    models: tuple[AbstractSpotModel, ...] = eqx.field(converter=tuple)
+    models: tuple[AbstractSpotModel, ...] = sequence()
 
     def _rules(self) -> Iterator[Rule]:
+        yield isinstance(self.models, tuple), "`models` must be a list of spot models"
         yield 0 < len(self.models) == self.times.size, "give one of `models` for each of `times`"
         layouts = {
             (jax.tree.structure(model), tuple(map(jnp.shape, jax.tree.leaves(model))))

@@ -183,7 +183,8 @@ class Dynamics:
                 side * jnp.minimum(extra * jnp.sqrt(period / horizon), 1.1) for side in (down, up)
             )
         if self.today.jumps is not None:
-            down, up, width = self._with_jumps(down, up, width, times, lengths)
+            share = 1.0 if period is None else jnp.maximum(period / horizon, 1e-6)
+            down, up, width = self._with_jumps(down, up, width, times, lengths, share)
         down, up = (jnp.clip(side, 5 * smallest, _FARTHEST) for side in (down, up))
         return Spread(down, up, jnp.clip(width, smallest, 1.5), reach)
 
@@ -217,10 +218,11 @@ class Dynamics:
         return down, up, width
 
     def _with_jumps(
-        self, down: Array, up: Array, width: Array, times: Array, lengths: Array
+        self, down: Array, up: Array, width: Array, times: Array, lengths: Array, share: ArrayLike
     ) -> tuple[Array, Array, Array]:
+        """The same with jumps, for any one of the periods that each take `share` of the time."""
         sizes, rates = jax.vmap(lambda t: self.model.parts(t).jumps.atoms(48))(times)  # type: ignore[union-attr]
-        sizes, counts = sizes.ravel(), (lengths[:, None] * rates).ravel()
+        sizes, counts = sizes.ravel(), (lengths[:, None] * rates).ravel() * share
         scan = np.geomspace(0.25, 4e3, 48)
         # Chernoff's bound on each tail; the upper one is weighted by spot.
         z = jnp.asarray(np.stack([-scan, 1 + scan])[..., None])
@@ -229,7 +231,7 @@ class Dynamics:
             return jnp.where(jnp.abs(x) < 1e-3, x**2 / 2, jnp.expm1(jnp.minimum(x, 60)) - x)
 
         cumulant = jnp.sum(counts * (excess(z * sizes) - z * excess(sizes)), axis=-1)
-        jumps_down, jumps_up = jnp.min((cumulant + _TAIL) / scan, axis=1)
+        jumps_down, jumps_up = jnp.min((cumulant + _TAIL - jnp.log(share)) / scan, axis=1)
         # The law's core is as wide as the longest wave that has lost 40% of its height.
         waves = scan[:, None] * sizes
         damping = jnp.sum(counts * waves**2 / (2 + waves**2), axis=1) + (scan * width) ** 2 / 2

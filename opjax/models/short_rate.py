@@ -49,7 +49,7 @@ def _memory(kappa: Array, time: ArrayLike) -> Array:
     """(1 - exp(-kappa t)) / kappa, also at kappa = 0."""
     decay = kappa * time
     safe = jnp.where(jnp.abs(decay) < 1e-5, 1, decay)
-    return time * jnp.where(jnp.abs(decay) < 1e-5, 1 - decay / 2, -jnp.expm1(-safe) / safe)
+    return jnp.where(jnp.abs(decay) < 1e-5, 1 - decay / 2, -jnp.expm1(-safe) / safe) * time
 
 
 def _gaussian_nodes(
@@ -62,6 +62,14 @@ def _gaussian_nodes(
     lower = jnp.minimum(start, end) - 6 * far - discounting
     width = 2 * jnp.maximum(near, far / 10) + jnp.abs(jnp.subtract(end, start))
     return stretched(lower, jnp.maximum(start, end) + 6 * far, cells, center=start, width=width)
+
+
+def _root_nodes(
+    start: Array, kappa: Array, theta: Array, sigma: Array, horizon: Array, cells: int
+) -> Nodes:
+    reach = square_root_reach(start, kappa, theta, sigma, horizon)
+    center = jnp.sqrt(start)
+    return stretched(reach.lower, reach.upper, cells, center=center, width=reach.width) ** 2
 
 
 class Vasicek(AbstractRateModel):
@@ -100,12 +108,34 @@ class CIR(AbstractRateModel):
         return self.r0
 
     def _nodes(self, horizon: Array, focus: Array, cells: int) -> Nodes:
-        reach = square_root_reach(self.r0, self.kappa, self.theta, self.sigma, horizon)
-        center = jnp.sqrt(self.r0)
-        return stretched(reach.lower, reach.upper, cells, center=center, width=reach.width) ** 2
+        return _root_nodes(self.r0, self.kappa, self.theta, self.sigma, horizon, cells)
 
     def _motion(self, nodes: Nodes) -> tuple[Nodes, Nodes]:
         return self.kappa * (self.theta - nodes), self.sigma**2 * nodes
+
+
+class Bessel(AbstractRateModel):
+    """dr = `drift` dt + `sigma` sqrt(r) dW from `r0`: a squared Bessel process.
+
+    The market's rate is not used, and rho moves `r0`.
+    """
+
+    r0: Float[Array, ""] = number(NON_NEGATIVE)
+    drift: Float[Array, ""] = number(NON_NEGATIVE)
+    sigma: Float[Array, ""] = number(NON_NEGATIVE)
+
+    def _start(self) -> Array:
+        return self.r0
+
+    def _nodes(self, horizon: Array, focus: Array, cells: int) -> Nodes:
+        kappa = 0.01 / (horizon + 1e-6)  # a pull this weak toward a far mean is a steady drift
+        return _root_nodes(self.r0, kappa, self.r0 + self.drift / kappa, self.sigma, horizon, cells)
+
+    def _motion(self, nodes: Nodes) -> tuple[Nodes, Nodes]:
+        return jnp.full_like(nodes, self.drift), self.sigma**2 * nodes
+
+    def _shifted(self, vol: Float[Array, ""], rate: Float[Array, ""]) -> "Bessel":
+        return eqx.tree_at(lambda m: (m.sigma, m.r0), self, (self.sigma + vol, self.r0 + rate))
 
 
 class Jacobi(AbstractRateModel):

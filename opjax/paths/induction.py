@@ -1,7 +1,7 @@
 """Block factorizations: backward induction on a matrix of values v[state, memory]."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -9,13 +9,15 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from opjax.lattice.interpolation import stencil
 
+Carry = TypeVar("Carry")
+
 
 def backward_induction(
-    step: Callable[[Array, Any], tuple[Array, Any]],
-    values: Float[Array, "*shape"],
+    step: Callable[[Carry, Any], tuple[Carry, Any]],
+    values: Carry,
     dates: Any,
     checkpoint: bool = True,
-) -> tuple[Float[Array, "*shape"], Any]:
+) -> tuple[Carry, Any]:
     """Apply `step(values, date) -> (values, record)` from the last of `dates` to the first.
 
     `dates` is a pytree with one leading entry a date. With `checkpoint`, a gradient keeps only the

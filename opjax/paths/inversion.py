@@ -105,7 +105,7 @@ class Law(eqx.Module):
 
 def atomic_law(atoms: Array, masses: Array, leak: ArrayLike = 0.0) -> Law:
     """A law that is all atoms."""
-    return Law(atoms, masses, atoms[:0], masses[:0], masses[:0], leak + jnp.zeros_like(masses[0]))
+    return Law(atoms, masses, atoms[:0], masses[:0], masses[:0], jnp.zeros_like(masses[0]) + leak)
 
 
 def cosine_frequencies(lower: ArrayLike, upper: ArrayLike, count: int) -> Float[Array, " count"]:

@@ -42,7 +42,7 @@ class ShortfallLaw:
     def call(self, strike: ArrayLike) -> Array:
         return self.put(strike) + self.total - strike * self.mass
 
-    def affine(self, offset: ArrayLike, scale: ArrayLike) -> "ShortfallLaw":
+    def affine(self, offset: Array, scale: Array | float) -> "ShortfallLaw":
         """The law of `offset` + `scale` J, for a `scale` above 0."""
         return ShortfallLaw(
             self.mass,
@@ -55,9 +55,10 @@ class ShortfallLaw:
 
     def expect(self, function: Callable[[Array], Array], cap: ArrayLike | None = None) -> Array:
         """The integral of `function`(min(J, `cap`)). It is continued linearly beyond the range."""
-        least = self.lower + (self.upper - self.lower) / self.cells
+        least = self.lower + (self.upper - self.lower) / 16
         top = self.upper if cap is None else jnp.clip(cap, least, self.upper)
-        points = self.lower + (top - self.lower) * np.linspace(0, 1, self.cells + 1)
+        # Points crowd toward the lower end, where a root's slope is steep.
+        points = self.lower + (top - self.lower) * np.linspace(0, 1, self.cells + 1) ** 1.5
         values = function(points if cap is None else jnp.minimum(points, cap))
         slopes, puts = jnp.diff(values) / jnp.diff(points), self.put(points)
         inside = values[-1] * self.mass - jnp.sum(slopes * jnp.diff(puts)) - slopes[0] * puts[0]

@@ -65,7 +65,7 @@ def spot_chain(
     Where returns do not depend on spot and no barrier is fixed in it, the lattice moves with the
     forward, so that no drift can dominate. Only barriers give the nodes a gradient.
     """
-    spot = jnp.asarray(market.spot)
+    spot = market._spot
     moves = follow_forward and dynamics.is_scale_free and knock is None
     anchor = spot
     if knock is not None and knock.rebate is not None:
@@ -115,7 +115,7 @@ def log_range(
     market, horizon = jax.lax.stop_gradient((market, horizon))
     lower, upper, drift = -spread.down, spread.up, jnp.zeros(())
     if market.dividends is not None:
-        share = market.forward(horizon) * jnp.exp(-market.carry(horizon)) / market.forward(0.0)
+        share = market.forward(horizon) * jnp.exp(-market.carry(horizon)) / market._spot
         lowest = jnp.exp(lower) - (1 - share)
         lower = jnp.log(jnp.maximum(lowest, jnp.exp(lower) * 0.02))
         drift = -jnp.log(jnp.maximum(share, 0.1))

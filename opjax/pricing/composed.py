@@ -54,11 +54,11 @@ class _Pricer:
 
     def asset(self, time: Array) -> Array:
         market, now = self.market, 0.0 if self.elapsed is None else self.elapsed
-        missed = market.spot * jnp.exp(market.carry(time)) * jnp.expm1(-market.carry(now))
+        missed = market._spot * jnp.exp(market.carry(time)) * jnp.expm1(-market.carry(now))
         return self.bond(time) * (market.forward(time) + missed)
 
     def reach(self, horizon: Array) -> tuple[Array, Array, Array]:
-        spread = self._dynamics.spread(jnp.asarray(self.market.spot), horizon)
+        spread = self._dynamics.spread(self.market._spot, horizon)
         lower, upper, width = log_range(spread, self.market, horizon, moves=False)
         return -lower, upper, width
 
@@ -116,8 +116,9 @@ class _Pricer:
         transform, atoms = algebra.transform(columns), None
         if counts and isinstance(total, MoveSum):
             rise = 0.0 if total.highest is None else jnp.subtract(total.highest, lowest)
-            atoms = least + rise * jnp.arange(counts), algebra.counted(columns)
-        law = inverted(transform[: exponents.size], window, origin, _CELLS * self.detail, atoms)
+            atoms = lowest * total.dates.size + rise * jnp.arange(counts), algebra.counted(columns)
+        cells = round(_CELLS * self.detail * reach / 9)
+        law = inverted(transform[: exponents.size], window, origin, cells, atoms)
         return dataclasses.replace(law, growth=transform[-1].real) if growth else law
 
 

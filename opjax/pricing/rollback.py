@@ -23,7 +23,7 @@ def roll_back(
     plan: Plan,
     terms: Terms,
     values: Values,
-    record: Callable[[State, Values], Array] | None = None,
+    record: Callable[[Segments, Values], Array] | None = None,
 ) -> tuple[Float[Array, "m n memory"], Array | None]:
     """Today's values from those at expiry, and what `record` sees at the end of each segment."""
     chain, knock = plan.chain, terms.knock
@@ -74,7 +74,7 @@ def roll_back(
         return jax.lax.scan(step, values, jnp.arange(plan.steps, dtype=float))[0]
 
     def body(values: Values, segment: Segments) -> tuple[Values, Array | None]:
-        seen = record and record(State(chain.level(segment.end)[:, None], segment.end), values)
+        seen = record and record(segment, values)
         if plan.is_even:
             return across(values, segment), seen
         return jax.lax.cond(segment.is_live, across, lambda v, _: v, values, segment), seen

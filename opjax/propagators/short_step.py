@@ -22,11 +22,11 @@ _DENSE_REACH = 0.7  # The norm of B up to which 17 terms are exact in float64.
 
 
 class ShortStep(NamedTuple):
-    """exp(t L) is `kernel` squared `count` times. The kernel's rows sum to 1 + `gain`."""
+    """exp(t L) is `kernel` squared `squarings` times. The kernel's rows sum to 1 + `gain`."""
 
     kernel: Inexact[Array, "*batch n n"]
     gain: Inexact[Array, "*batch n 1"]
-    count: Int[Array, "*batch 1 1"]
+    squarings: Int[Array, "*batch 1 1"]
 
 
 def taylor_step(generator: AbstractGenerator, t: Array) -> ShortStep:

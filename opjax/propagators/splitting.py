@@ -31,7 +31,7 @@ def splitting_step(generator: Product, time: ArrayLike) -> Step:
     switch = jnp.linalg.inv(jnp.eye(len(generator.switching)) - implicit * generator.switching)
 
     def step(values: Array) -> Array:
-        explicit = time * generator.apply(values)
+        explicit = generator.apply(values) * time
         guess = across(switch, solve_within(explicit))
         correction = implicit * generator.couple(guess)
         correction += (0.5 - _THETA) * time * generator.apply(guess)

@@ -1,0 +1,115 @@
+"""Derivatives of prices, beside closed forms and finite differences."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.flatten_util import ravel_pytree
+
+import opjax as ox
+from tests.catalogue import CALL, CONTRACTS, MODELS, market_for
+from tests.oracles import black_scholes
+
+MARKET = ox.Market(100.0, 0.03, 0.01)
+
+
+def test_greeks_equal_black_scholes():
+    def exact(spot=100.0, expiry=1.0, vol=0.2, rate=0.03):
+        return black_scholes(1, spot, 100, expiry, vol, rate, 0.01)
+
+    def slope(name, at):
+        return (exact(**{name: at + 1e-5}) - exact(**{name: at - 1e-5})) / 2e-5
+
+    report = ox.risk(ox.BlackScholes(0.2), CALL, MARKET)
+    assert report.delta == pytest.approx(slope("spot", 100), rel=1e-5)
+    assert report.gamma == pytest.approx((exact(100.01) - 2 * exact() + exact(99.99)) / 1e-4, 1e-4)
+    assert report.theta == pytest.approx(-slope("expiry", 1), rel=1e-4)
+    assert report.vega == report.model.vol == pytest.approx(slope("vol", 0.2), rel=1e-5)
+    assert report.rho == pytest.approx(slope("rate", 0.03), rel=1e-5)
+
+
+PAIRS = [
+    ("CEV", "Barrier"),
+    ("BlackScholes", "American"),
+    ("Merton", "Cliquet"),
+    ("Heston", "European"),
+    ("Heston", "American"),
+    ("Heston", "VarianceSwap"),
+    ("Bates", "Digital"),
+    ("HestonKou", "ForwardStart"),
+    ("Kou", "Touch"),
+    ("VarianceGamma", "Bermudan"),
+    ("CGMY", "European"),
+    ("NIG", "DoubleBarrier"),
+    ("SABR", "European"),
+    ("StochasticLocalVol", "Touch"),
+    ("GammaRegimes", "Bermudan"),
+    ("RegimeSwitching", "Asian"),
+    ("LocalVol", "Autocallable"),
+    ("BlackScholes", "TARN"),
+    ("BlackScholes", "Lookback"),
+    ("CEV", "VolatilitySwap"),
+    ("Vasicek", "BondOption"),
+    ("CIR", "CapFloor"),
+    ("HullWhite", "Swaption"),
+    ("BlackKarasinski", "Snowball"),
+]
+
+
+@pytest.mark.parametrize(
+    ("model", "contract"),
+    [pytest.param(*p, marks=() if i < 3 else pytest.mark.validate) for i, p in enumerate(PAIRS)],
+)
+def test_every_derivative_agrees_with_finite_differences(model, contract):
+    arguments = MODELS[model], CONTRACTS[contract], market_for(MODELS[model])
+    numbers, rebuild = ravel_pytree(arguments)
+    both = jax.jit(jax.value_and_grad(lambda x: ox.price(*rebuild(x))))
+    price, slopes = both(numbers)
+    compared = 0
+    for i in np.flatnonzero(numbers):
+        step = np.zeros(numbers.size)
+        step[i] = 1e-3 * numbers[i]
+        difference = (both(numbers + step)[0] - both(numbers - step)[0]) / 2e-3
+        if np.isnan(difference):  # the step broke a rule, such as a generator's row sum
+            continue
+        compared += 1
+        # As elasticities, so that one tolerance serves numbers of every size.
+        assert slopes[i] * numbers[i] == pytest.approx(difference, rel=2e-3, abs=5e-4 * abs(price))
+    assert compared >= numbers.size / 2
+
+
+@pytest.mark.parametrize(
+    ("model", "contract"),
+    [
+        ("CEV", lambda t: ox.Asian("call", 1 - t, 100.0, np.array([0.5, 1.0]) - t)),
+        ("Heston", lambda t: ox.ForwardStart("call", 0.25 - t, 1 - t)),
+        ("CEV", lambda t: ox.Cliquet(1 - t, np.array([0.5, 1]) - t, 0, 0.05, 0.02, last_fixing=98)),
+        ("CEV", lambda t: ox.Lookback("put", 1 - t, running_max=110.0)),
+        ("Kou", lambda t: ox.Touch("one_touch", 1 - t, upper=120.0)),
+        ("Vasicek", lambda t: ox.BondOption("call", 0.96, 1 - t, 2 - t)),
+    ],
+)
+@pytest.mark.validate
+def test_theta_is_the_change_as_all_dates_draw_near(model, contract):
+    model, market = MODELS[model], market_for(MODELS[model])
+    later, earlier = (ox.price(model, contract(t), market) for t in (5e-3, -5e-3))
+    theta = ox.risk(model, contract(0.0), market).theta
+    assert theta == pytest.approx((later - earlier) / 1e-2, rel=5e-3)
+
+
+def test_greeks_are_smooth_across_triggers():
+    note, model = CONTRACTS["Autocallable"], ox.BlackScholes(0.2)
+
+    def price(spot, level):
+        return ox.price(model, eqx.tree_at(lambda n: n.call_level, note, level), ox.Market(spot))
+
+    slopes = jax.jit(jax.value_and_grad(price, argnums=(0, 1)))
+    for direction in (0, 1):
+        points = np.linspace(100, 110, 41)
+        arguments = [(x, 105.0) if direction == 0 else (100.0, x) for x in points]
+        results = [slopes(*map(jnp.float64, pair)) for pair in arguments]
+        curve = np.array([result[1][direction] for result in results])
+        assert np.abs(np.diff(curve, 3)).max() < 1e-3 * np.abs(curve).max()
+        rise = np.trapezoid(curve, points)
+        assert rise == pytest.approx(results[-1][0] - results[0][0], rel=1e-3)
