@@ -136,7 +136,7 @@ def overview(fit: Fit) -> Figure:
     if not isinstance(fit.model, LocalVol):
         return smiles(fit)
     figure = _Picture((16, 8), layout="constrained")
-    left, right = figure.subfigures(1, 2, width_ratios=(2, 1.1))
+    left, right = figure.subfigures(1, 2, squeeze=False, width_ratios=(2, 1.1))[0]
     _draw_smiles(left, fit, 9)
     _draw_local_vol(right, fit.model)
     figure.suptitle(fit._verdict())

@@ -20,12 +20,13 @@ def model_premiums(
     terms, rows = BlackTerms.of(quotes), Rows.of(quotes)
     strike, is_call = np.asarray(terms.strike), np.asarray(terms.is_call)
     premiums = np.zeros(len(quotes))
-    for time, row in zip(rows.times, map(np.unique, rows.index), strict=True):
+    for time, row in zip(rows.times, map(np.unique, rows.members), strict=True):
         for kind, own in (("call", row[is_call[row]]), ("put", row[~is_call[row]])):
             for first in range(0, own.size, _STRIKES_AT_ONCE):
                 batch = np.resize(own[first : first + _STRIKES_AT_ONCE], _STRIKES_AT_ONCE)
+                option = kind, strike[batch], time
                 early, late = (
-                    price(model, c(kind, strike[batch], time), quotes.market, resolution=resolution)
+                    price(model, c(*option), quotes.market, resolution=resolution)  # type: ignore[arg-type]
                     for c in (American, European)
                 )
                 premiums[batch] = np.maximum(np.subtract(early, late), 0)

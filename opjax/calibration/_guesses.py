@@ -69,7 +69,11 @@ def held_by_default(kind: type) -> tuple[str, ...]:
 
 def _rate_guesses(kind: type, quotes: Quotes | Targets) -> dict[str, Any]:
     rate = max(-math.log(float(quotes.market.discount(5.0))) / 5, 0.01)
-    sigmas = {models.BlackKarasinski: 0.25, models.CIR: 0.06, models.Jacobi: 0.06}
+    sigmas: dict[type, float] = {
+        models.BlackKarasinski: 0.25,
+        models.CIR: 0.06,
+        models.Jacobi: 0.06,
+    }
     return {"r0": rate, "theta": rate, "kappa": 0.1, "sigma": sigmas.get(kind, 0.01)}
 
 

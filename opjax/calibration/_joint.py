@@ -22,7 +22,7 @@ from opjax.errors import OpjaxError
 from opjax.models.base import AbstractModel, AbstractSpotModel
 
 _MOST_CORRECTIONS = 12
-_SETTLED = 3e-3  # a change in the errors so small leaves the correction as good as new
+_SETTLED = 1e-3  # by how much a correction may be out of date, in errors
 _SCATTER = 0.7  # of further starts, in coordinates
 
 
@@ -70,7 +70,7 @@ def fit_jointly(problem: Joint, search: Search, starts: int) -> Solution:
     ends = []
     for x in _starts(parameters, starts):
         if (point := point_at(problem, x)).cost < np.inf:
-            ends.append(minimize(problem, point, search)[0])
+            ends.append(minimize(problem, point, search, is_draft=True).point)
         search.finish_part()
     if not ends:
         raise _no_finite_price(parameters.template, "at the start")
@@ -83,19 +83,24 @@ def fit_jointly(problem: Joint, search: Search, starts: int) -> Solution:
 def _corrected(problem: Joint, point: Point, search: Search) -> tuple[Point, np.ndarray, bool]:
     """Where the accurate prices fit best, their gap to the rough ones, and if it has converged."""
     checked: list[tuple[Point, np.ndarray]] = []
-    converged = False
+    converged = is_spent = False
     while True:
         gap, correction = map(np.asarray, _gaps(problem.pricer, *point.extras))
         problem = problem.corrected(correction)
         anchor = point_at(problem, point.x)
         if anchor.cost == np.inf and not checked:
             raise _no_finite_price(problem.parameters.template, "at the end of the search")
-        is_hopeless = bool(checked) and not (converged and anchor.cost < 1.01 * checked[-1][0].cost)
+        before = checked[-1][0].cost if checked else np.inf
+        is_hopeless = not anchor.cost < (1.01 if converged else 0.99) * before
+        is_hopeless |= is_spent and not converged
         checked.append((anchor, gap))
         if is_hopeless or len(checked) > _MOST_CORRECTIONS:
             return *min(checked, key=lambda found: found[0].cost), False
-        point, converged = minimize(problem, anchor, search)
-        if np.abs(point.errors - anchor.errors).max() < _SETTLED * max(1, _size(point)):
+        point, converged, is_spent = minimize(problem, anchor, search)
+        # A correction goes stale at about the rate of the rough prices' relative error.
+        sizes = np.abs(problem.objective.values) + 1e-300
+        rate = min(10 * np.max(np.abs(correction) / sizes), 0.3)
+        if rate * np.abs(point.errors - anchor.errors).max() < _SETTLED * max(1, _size(point)):
             return point, gap, converged
 
 

@@ -39,11 +39,11 @@ def _placed(logs: np.ndarray, forward: float, time: float, is_exact: bool) -> np
     """A knot on each strike, or fewer, spaced half by distance and half by quote count.
 
     Where the strikes stop short of the wings, more knots let the skew go on. Without them a few
-    strikes near the money would be fitted by a step in vol. Exact quotes leave next to no penalty to
-    hold such knots, so they get them only if they are that near.
+    strikes near the money would be fitted by a step in vol. Exact quotes leave next to no penalty
+    to hold such knots, so they get them only if they are that near.
     """
     logs = np.unique(logs)
-    distance, wings = _distance(logs, forward, time), []
+    distance, wings = _distance(logs, forward, time), list[float]()
     for side, end, wing in zip((-1, 1), distance[[0, -1]], _WINGS, strict=True):
         if side * end < (_NARROW if is_exact else side * wing - _WING_STEP / 3):
             wings.extend(np.linspace(end, wing, 1 + math.ceil(abs(wing - end) / _WING_STEP))[1:])
@@ -67,8 +67,8 @@ class Knots(NamedTuple):
     def of(quotes: Quotes, model: LocalVol | None) -> "Knots":
         """The knots of `model`, whose times are the quotes' expiries, or else new ones."""
         rows = Rows.of(quotes)
-        quoted = np.log(np.asarray(quotes.strike))[rows.index]
-        forwards = np.asarray(quotes.forward)[rows.index[:, 0]]
+        quoted = np.log(np.asarray(quotes.strike))[rows.members]
+        forwards = np.asarray(quotes.forward)[rows.members[:, 0]]
         if model is None:
             logs = [
                 _placed(*row, quotes.bid is None)
@@ -76,7 +76,7 @@ class Knots(NamedTuple):
             ]
         else:
             logs = list(map(np.unique, np.log(np.broadcast_to(model.strikes, model.vols.shape))))
-        vols = np.log(np.asarray(quotes.vol))[rows.index]
+        vols = np.log(np.asarray(quotes.vol))[rows.members]
         implied = [np.interp(*row) for row in zip(logs, quoted, vols, strict=True)]
         level = float(np.log(rounded(at_the_money(quotes, rows)[0])))
         trust = _EXACT if quotes.bid is None else 1.0

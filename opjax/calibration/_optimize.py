@@ -21,6 +21,7 @@ _LONGEST_STEP = 1.5  # in any coordinate, which is mostly a logarithm
 # where one that has stalled or run out of steps still counts as converged.
 _TIGHT, _LOOSE = 1e-11, 1e-4
 _NEGLIGIBLE_ERROR = 3e-6
+_BLUR = 0.03  # of the cost
 _PATIENCE = 100  # optax steps without progress
 
 
@@ -46,21 +47,21 @@ class Search(NamedTuple):
 
 
 class Point(NamedTuple):
-    """A problem to first order around `x`."""
+    """A problem to first order around `x`. The `cost` is infinite where that is not finite."""
 
     x: Vector
     errors: Float[np.ndarray, " errors"]
     jacobian: Float[np.ndarray, "errors free"]
     extras: Any
+    cost: float
 
-    @property
-    def cost(self) -> float:
-        is_finite = np.isfinite(self.errors).all() and np.isfinite(self.jacobian).all()
-        return float(self.errors @ self.errors) if is_finite else np.inf
 
-    @property
-    def slope(self) -> Vector:
-        return self.errors @ self.jacobian
+class Ending(NamedTuple):
+    """Where a search stops, whether no step from there gains more, and whether steps ran out."""
+
+    point: Point
+    converged: bool
+    is_spent: bool
 
 
 @compiled()
@@ -79,7 +80,11 @@ def point_at(problem: Problem, x: Vector) -> Point:
             f"the model has {x.size:,} free parameters and the limit is {MAX_JACOBIAN_COLUMNS:,}; "
             "use a smaller model, or name some in `fixed`"
         )
-    return Point(x, *jax.tree.map(np.asarray, _linearized(problem, x)))
+    errors, jacobian, extras = jax.tree.map(np.asarray, _linearized(problem, x))
+    cost = float(errors @ errors)
+    return Point(
+        x, errors, jacobian, extras, cost if np.isfinite(cost + jacobian.sum()) else np.inf
+    )
 
 
 class _Quadratic:
@@ -89,7 +94,7 @@ class _Quadratic:
         self.cost, self.count = point.cost, point.errors.size
         curvatures, self.axes = np.linalg.eigh(point.jacobian.T @ point.jacobian)
         self.curvatures = np.maximum(curvatures, 1e-15 * curvatures[-1] + 1e-300)
-        self.slopes = point.slope @ self.axes
+        self.slopes = point.errors @ point.jacobian @ self.axes
 
     def step(self, damping: float) -> tuple[Vector, float]:
         """A step, and the fall in cost that it promises."""
@@ -102,34 +107,42 @@ class _Quadratic:
         return bool(self.step(1e-2)[1] <= tolerance * self.cost + floor)
 
 
-def _gauss_newton(problem: Problem, point: Point, search: Search) -> Point:
-    damping, refusals, costs = 0.03, 0, [point.cost]
+def _fall(point: Point, trial: Point, promised: float) -> float:
+    """By how much a step lowers the cost.
+
+    Lattices move with the parameters but carry no gradient, which blurs small changes in the
+    cost. The slopes at both ends of the step still tell them.
+    """
+    fall = point.cost - trial.cost
+    if not max(promised, abs(fall)) < _BLUR * point.cost:
+        return fall
+    change = (point.jacobian + trial.jacobian) @ (trial.x - point.x) / 2
+    return -float(change @ (2 * point.errors + change))
+
+
+def _gauss_newton(problem: Problem, point: Point, search: Search, tolerance: float) -> Ending:
+    damping, refusals, falls = 0.03, 0, list[float]()
     local = _Quadratic(point)
     for _ in range(search.max_steps):
-        is_creeping = len(costs) > 12 and costs[-13] - costs[-1] < 1e-5 * costs[-1]
-        if refusals > 6 or is_creeping or local.is_level(_TIGHT):
-            break
+        is_creeping = len(falls) >= 10 and sum(falls[-10:]) < _LOOSE * local.cost
+        if refusals > 6 or is_creeping or local.is_level(tolerance):
+            return Ending(point, local.is_level(_LOOSE), False)
         step, promised = local.step(damping)
         while np.abs(step).max() > _LONGEST_STEP:
             damping *= 2
             step, promised = local.step(damping)
         trial = point_at(problem, point.x + step)
-        fall = local.cost - trial.cost
-        if max(promised, abs(fall)) < 1e-3 * local.cost:
-            # Lattices move with the parameters but carry no gradient, which blurs small changes
-            # in the cost. The slopes at both ends of the step still tell them.
-            fall = -(point.slope + trial.slope) @ step
-        if fall > 0:
+        if (fall := _fall(point, trial, promised)) > 0:
             damping *= max(0.2, 1 - (2 * min(fall / promised, 1) - 1) ** 3)
             point, local, refusals = trial, _Quadratic(trial), 0
-            costs.append(local.cost)
+            falls.append(fall)
         else:
             refusals += 1
             # Damping far below the curvature along the step would not shorten it.
             along = np.sum((point.jacobian @ step) ** 2) / (step @ step) / local.cost
             damping = max(damping * 2**refusals, 0.3 * along)
         search.report((local.cost / local.count) ** 0.5)
-    return point
+    return Ending(point, local.is_level(_LOOSE), True)
 
 
 @compiled("optimizer")
@@ -148,7 +161,7 @@ def _optax_step(
     return jnp.where(jnp.isfinite(slope).all(), value * unit, jnp.inf), x + change, state
 
 
-def _by_optax(problem: Problem, point: Point, search: Search) -> Point:
+def _by_optax(problem: Problem, point: Point, search: Search) -> Ending:
     """The best point that the optimizer visits."""
     optimizer, x = search.optimizer, jnp.asarray(point.x)
     # Weak types in a fresh state would compile the step twice.
@@ -167,12 +180,12 @@ def _by_optax(problem: Problem, point: Point, search: Search) -> Point:
             and _Quadratic(point_at(problem, np.asarray(best))).is_level(_LOOSE / 100)
         ):
             break
-    return point_at(problem, np.asarray(best))
+    end = point_at(problem, np.asarray(best))
+    return Ending(end, _Quadratic(end).is_level(_LOOSE), step > search.max_steps)
 
 
-def minimize(problem: Problem, start: Point, search: Search) -> tuple[Point, bool]:
-    """Where the search from a finite `start` ends, and whether no step from there gains more."""
-    if _Quadratic(start).is_level(_TIGHT):
-        return start, True
-    end = (_gauss_newton if search.optimizer is None else _by_optax)(problem, start, search)
-    return end, _Quadratic(end).is_level(_LOOSE)
+def minimize(problem: Problem, start: Point, search: Search, is_draft: bool = False) -> Ending:
+    """Search from a finite `start`. A draft need not be polished."""
+    if search.optimizer is None:
+        return _gauss_newton(problem, start, search, _LOOSE / 10 if is_draft else _TIGHT)
+    return _by_optax(problem, start, search)

@@ -15,7 +15,16 @@ from jaxtyping import Array, Bool, Float, Int
 from opjax._fields import NON_NEGATIVE, REAL, Domain, check_tree
 from opjax.errors import OpjaxError
 from opjax.market import Market
-from opjax.models import CEV, SABR, GammaRegimes, Jacobi, LevyJumps, LocalVol
+from opjax.models import (
+    CEV,
+    SABR,
+    CorrelatedAssets,
+    CreditPool,
+    GammaRegimes,
+    Jacobi,
+    LevyJumps,
+    LocalVol,
+)
 from opjax.models.base import AbstractModel
 
 # These lay a model out, as its times do, and no quote could tell them.
@@ -24,6 +33,8 @@ _LAYOUT = {
     (GammaRegimes, "reference"),
     (Jacobi, "ceiling"),
     (LevyJumps, "scale"),
+    (CreditPool, "notionals"),
+    (CorrelatedAssets, "max_misfit"),
 }
 # Each multiplies spot^beta, so alone it would have to move by spot^-change for a change in beta.
 _LEVELS = {(CEV, "sigma"), (SABR, "alpha")}
@@ -62,6 +73,8 @@ def _leaves(model: AbstractModel) -> Iterator[_Leaf]:
         is_generator = name.rpartition(".")[2] == "generator" and value.ndim == 2
         if is_generator:  # the diagonal follows from the rates, and a zero rate forbids a move
             domain, is_free = NON_NEGATIVE, value > 0
+        if owner == (CorrelatedAssets, "correlation") and value.ndim == 2:
+            is_free[:] = False  # entries moved one by one would not stay a correlation matrix
         yield _Leaf(name, value, domain, is_free, is_generator, owner in _LEVELS)
 
 
@@ -126,7 +139,7 @@ class Parameters(eqx.Module):
     positions: Int[np.ndarray, " free"]
     lower: Float[np.ndarray, " free"]
     upper: Float[np.ndarray, " free"]
-    log_spot: Float[np.ndarray, ""]
+    log_spot: float
     powers: tuple[tuple[int, int], ...] = eqx.field(static=True)
     generators: tuple[int, ...] = eqx.field(static=True)
 
@@ -146,7 +159,7 @@ class Parameters(eqx.Module):
         free = np.array(labels)[is_free].tolist()
         pairs = [(x.name, re.sub(r"\w+$", "beta", x.name)) for x in leaves if x.is_level]
         powers = tuple((free.index(a), free.index(b)) for a, b in pairs if {a, b} <= set(free))
-        log_spot = np.mean(np.log(1.0 if market.spot is None else np.asarray(market.spot)))
+        log_spot = float(np.log(1.0 if market.spot is None else np.asarray(market.spot)).mean())
         generators = tuple(i for i, leaf in enumerate(leaves) if leaf.is_generator)
         return Parameters(
             model, np.flatnonzero(is_free), lower, upper, log_spot, powers, generators

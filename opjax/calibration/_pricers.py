@@ -1,6 +1,7 @@
 """Many quotes priced in one program: roughly, to steer a search, and as `price` would."""
 
 import abc
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -16,7 +17,7 @@ from opjax.contracts.terms import AbstractContract
 from opjax.errors import OpjaxError
 from opjax.market import Market
 from opjax.models.base import AbstractModel
-from opjax.pricing.level import SIZES, Level
+from opjax.pricing.level import SIZES, Level, Outcome
 from opjax.pricing.methods import method_for
 from opjax.pricing.valuation import extrapolated
 
@@ -139,9 +140,13 @@ class ContractPricer(Pricer):
         prices, pars = (jnp.concatenate(parts)[self.order] for parts in found)
         return jnp.where(self.is_par, pars, prices)
 
+    def _outcome(self, model: AbstractModel, contract: AbstractContract) -> Outcome:
+        method, level = method_for(contract), Level(SIZES[0], self.resolution)
+        shared: tuple[dict, ...] = ({},) if method.shares else ()
+        return method.outcome(model, contract, self.market, level, None, *shared)
+
     def rough(self, model: AbstractModel) -> Float[Array, " targets"]:
-        level = Level(SIZES[0], self.resolution)
-        return self._each(lambda c: method_for(c).outcome(model, c, self.market, level, None))
+        return self._each(lambda contract: self._outcome(model, contract))
 
     def accurate(self, model: AbstractModel) -> Float[Array, " targets"]:
         return self._each(lambda c: extrapolated(model, c, self.market, self.resolution))
@@ -154,17 +159,11 @@ class ContractPricer(Pricer):
 
     def check_par(self, model: AbstractModel) -> None:
         """Refuse a par quote for a contract without a par level."""
-        level, start = Level(SIZES[0], self.resolution), 0
-        is_par = self.is_par[np.argsort(self.order)]
+        is_par, start = self.is_par[np.argsort(self.order)], 0
         for group in self.groups:
             if is_par[start : start + group.size].any():
-                outcome = method_for(group.common).outcome
-                shapes = jax.eval_shape(
-                    lambda g=group, f=outcome: g.map(
-                        lambda c: f(model, c, self.market, level, None)
-                    )
-                )
-                if shapes.par is None:
+                pars = functools.partial(group.map, lambda c: self._outcome(model, c).par)
+                if jax.eval_shape(pars) is None:
                     name = type(group.common).__name__
                     raise OpjaxError(f"{name} has no par level; set `quoted_as` to 'price'")
             start += group.size

@@ -69,9 +69,9 @@ def problem_for(
     assert model is not None
     if isinstance(model, LocalVol) and model.vols.size > MAX_JOINT_KNOTS:
         raise LimitError(
-            f"the LocalVol has {model.vols.size:,} knots, and the limit is {MAX_JOINT_KNOTS} unless "
-            "its times are the expiries of the quotes and nothing is fixed; to start from an "
-            "earlier day's surface, pass its whole Fit"
+            f"the LocalVol has {model.vols.size:,} knots, and the limit is {MAX_JOINT_KNOTS} "
+            "unless its times are the expiries of the quotes and nothing is fixed; to start from "
+            "an earlier day's surface, pass its whole Fit"
         )
     pricer: Pricer
     if isinstance(quotes, Quotes):

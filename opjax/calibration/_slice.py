@@ -106,8 +106,10 @@ class Slice(Problem):
     def later_calls(self, x: Float[Array, " knots"]) -> Float[Array, " nodes"]:
         grid = self.grid
         slowness = jnp.exp(-2 * (x[self.below] + self.share * jnp.diff(x, append=0)[self.below]))
-        sides = [*slowness[:, :-1], *slowness[:, 1:]]
-        inner = sum(side * rows for side, rows in zip(sides, grid.averaging, strict=True))
+        sides = jnp.concatenate([slowness[:, :-1], slowness[:, 1:]])
+        inner = sides[0] * grid.averaging[0]
+        for point in range(1, len(sides)):
+            inner += sides[point] * grid.averaging[point]
         end = np.array([[0.0], [1.0], [0.0]])
         # Rows of one size keep the solver from pivoting.
         size = jnp.pad(jax.lax.stop_gradient(inner[1]), 1, constant_values=1)

@@ -31,7 +31,7 @@ class Rows(NamedTuple):
     """Quotes in a row for each expiry. A short row repeats its last quote up to a shared length."""
 
     times: Float[np.ndarray, " expiries"]
-    index: Int[np.ndarray, "expiries slots"]
+    members: Int[np.ndarray, "expiries slots"]
     is_real: Bool[np.ndarray, "expiries slots"]
 
     @staticmethod
@@ -47,12 +47,18 @@ class Rows(NamedTuple):
 def at_the_money(quotes: Quotes, rows: Rows) -> Float[np.ndarray, " expiries"]:
     """Each expiry's implied vol at its forward."""
     logs, vols = np.log(np.divide(quotes.strike, quotes.forward)), np.asarray(quotes.vol)
-    return np.array([np.interp(0.0, logs[row], vols[row]) for row in rows.index])
+    return np.array([np.interp(0.0, logs[row], vols[row]) for row in rows.members])
 
 
 def rounded(scale: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
     """A scale for a lattice, in steps of 9%, so that a small move in a quote seldom moves it."""
     return 2 ** (np.round(8 * np.log2(scale)) / 8)
+
+
+def _flattened(market: Market, expiry: Array) -> Market:
+    """Flat curves with the same forward and discount, so that one generator serves to `expiry`."""
+    rate = -jnp.log(market.discount(expiry)) / expiry
+    return Market(market.spot, rate, rate - market.carry(expiry) / expiry, market.dividends)
 
 
 class _Smile(NamedTuple):
@@ -76,18 +82,20 @@ class SmilePricer(Pricer):
         rows, terms = Rows.of(quotes), BlackTerms.of(quotes)
         vols = rounded(at_the_money(quotes, rows))
         deviations = vols * np.sqrt(rows.times)
-        farthest = np.abs(np.log(np.divide(terms.strike, terms.forward)))[rows.index].max(axis=1)
+        farthest = np.abs(np.log(np.divide(terms.strike, terms.forward)))[rows.members].max(axis=1)
         windows = np.maximum(_WINDOW * deviations, 2 * farthest)
         needed = _HIGHEST * np.max(windows / deviations) / (2 * np.pi)
         count = min(48 * int(np.ceil(needed / 48)), _MOST_FREQUENCIES) * resolution
-        strike, is_call = (np.asarray(x)[rows.index] for x in (terms.strike, terms.is_call))
+        strike, is_call = (np.asarray(x)[rows.members] for x in (terms.strike, terms.is_call))
         smiles = _Smile(rows.times, strike, is_call, vols, windows)  # type: ignore[arg-type]
         scale = VolScale.around(np.asarray(quotes.vol), terms)
         slots = np.flatnonzero(rows.is_real)
         return SmilePricer(smiles, slots, scale, quotes.market, count, resolution)
 
-    def _on_level(self, model: AbstractModel, smile: _Smile, size: int) -> Float[Array, " slots"]:
-        nodes, prices = state_prices(model, self.market, smile.expiry, Level(size, self.resolution))
+    def _on_level(
+        self, model: AbstractModel, market: Market, smile: _Smile, size: int
+    ) -> Float[Array, " slots"]:
+        nodes, prices = state_prices(model, market, smile.expiry, Level(size, self.resolution))
         state = State(nodes[:, None], smile.expiry)
         gains = jnp.where(smile.is_call, 1, -1) * (state.level - smile.strike)
         return prices @ state.maximum(gains, 0.0)
@@ -115,13 +123,14 @@ class SmilePricer(Pricer):
         def prices(smile: _Smile) -> Array:
             if is_abelian(Dynamics(model), self.market):
                 return self._by_transform(Dynamics(model), smile)
-            return self._on_level(model, smile, SIZES[0])
+            return self._on_level(model, _flattened(self.market, smile.expiry), smile, SIZES[0])
 
         return jax.lax.map(prices, self.smiles).ravel()[self.slots]
 
     def accurate(self, model: AbstractModel) -> Float[Array, " quotes"]:
         def prices(smile: _Smile) -> Array:
-            return extrapolate([self._on_level(model, smile, size) for size in SIZES], SIZES)[0]
+            levels = [self._on_level(model, self.market, smile, size) for size in SIZES]
+            return extrapolate(levels, SIZES)[0]
 
         return jax.lax.map(prices, self.smiles).ravel()[self.slots]
 

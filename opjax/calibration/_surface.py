@@ -3,7 +3,7 @@
 All expiries share one lattice and one padded shape, so one program is compiled.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -58,22 +58,21 @@ class Surface(NamedTuple):
         nodes = _lattice(quotes, rows, _CELLS * resolution)
         spot = float(np.asarray(quotes.market.spot))
         lengths = np.diff(rows.times, prepend=0)
-        forwards = np.asarray(terms.forward)[rows.index[:, 0]]
+        forwards = np.asarray(terms.forward)[rows.members[:, 0]]
         drifts = np.diff(np.log(forwards), prepend=np.log(spot)) / lengths
         grid, points = Grid.on(nodes), np.log(Grid.points(nodes))
-        near, reading = grid.reading(np.asarray(terms.strike)[rows.index])
+        near, reading = grid.reading(np.asarray(terms.strike)[rows.members])
         calls = grid.payoffs(spot)
         floor = np.asarray(VolScale.around(objective.values, terms).floor)
         slices = []
-        for i, row in enumerate(rows.index):
+        for i, row in enumerate(rows.members):
             scale = VolScale(BlackTerms(*(np.asarray(x)[row] for x in terms)), floor[row])
             factors = np.asarray(objective.factors)[row] * rows.is_real[i]
             own = Objective(np.asarray(objective.values)[row], factors, objective.loss)
-            given = (calls, np.zeros(knots.width), grid, lengths[i], drifts[i])
-            places = (*interpolation(knots.logs[i], points), near[i], reading[i])
-            slices.append(
-                Slice(*given, *places, scale, own, *knots.penalty(i, smoothing), knots.usual(i))
-            )  # type: ignore[arg-type, call-arg]
+            fields: list[Any] = [calls, np.zeros(knots.width), grid, lengths[i], drifts[i]]
+            fields += [*interpolation(knots.logs[i], points), near[i], reading[i], scale, own]
+            fields += [*knots.penalty(i, smoothing), knots.usual(i)]
+            slices.append(Slice(*fields))
         return Surface(slices, rows, knots)
 
     def fit(self, start: LocalVol | None, search: Search) -> Solution:
@@ -87,7 +86,7 @@ class Surface(NamedTuple):
                     f"LocalVol gives no finite vol at expiry {self.rows.times[i]:g}; check its "
                     "quotes, or start from the class"
                 )
-            point, is_level = minimize(problem, point, search)
+            point, is_level, _ = minimize(problem, point, search)
             x, (calls, row) = point.x, point.extras
             found.append(x)
             prices.append(row[self.rows.is_real[i]])
@@ -132,15 +131,16 @@ def _back(problem: Slice, x: Array, to_calls: Array, to_x: Array) -> tuple[Array
     The slice's coordinates follow its inputs so that the slope of its cost stays zero.
     """
 
-    def run(x: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+    def cost(x: Array, inputs: tuple[Array, Array, Array], stake: Array) -> Array:
         moved = eqx.tree_at(lambda p: (p.calls, p.before, p.objective.values), problem, inputs)
         errors, (calls, _) = moved.errors(x)
-        return jnp.sum(errors**2), calls
+        return jnp.sum(errors**2) + stake * jnp.sum(to_calls * calls)
 
-    inputs = problem.calls, problem.before, jnp.asarray(problem.objective.values)
-    _, pull = jax.vjp(lambda *both: run(*both)[1], x, inputs)
-    through_x, direct = pull(to_calls)
-    slopes = jax.grad(lambda x: run(x, inputs)[0]), jax.grad(lambda *both: run(*both)[0], 1)
-    response = jnp.linalg.solve(jax.jacfwd(slopes[0])(x), to_x + through_x)
-    indirect = jax.jvp(lambda x: slopes[1](x, inputs), (x,), (response,))[1]
-    return jax.tree.map(jnp.subtract, direct, indirect)
+    def slopes(point: Array) -> tuple[Array, Any]:
+        inputs = problem.calls, problem.before, jnp.asarray(problem.objective.values)
+        return jax.grad(cost, (0, 1))(point[:-1], inputs, point[-1])
+
+    # The derivative in a stake of zero in the price gives its direct slopes from the same sweep.
+    in_x, in_inputs = jax.jacfwd(slopes)(jnp.append(x, 0))
+    response = jnp.linalg.solve(in_x[:, :-1], to_x + in_x[:, -1])
+    return jax.tree.map(lambda mixed: mixed @ jnp.append(-response, 1), in_inputs)

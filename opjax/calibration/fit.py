@@ -23,6 +23,10 @@ if TYPE_CHECKING:
 _MOST_SHOWN = 48
 
 
+def _plain(converter: type, static: bool = False) -> Any:
+    return eqx.field(converter=converter, static=static)
+
+
 class Fit(Checked):
     """A calibrated model, with how well it fits and how it was fitted.
 
@@ -47,12 +51,12 @@ class Fit(Checked):
     residuals: Float[Array, " quotes"] = number(REAL, ndim=1)
     prices: Float[Array, " quotes"] = number(REAL, ndim=1)
     converged: bool = choice(True, False)
-    standard_errors: dict[str, float] = eqx.field(converter=dict)
-    unidentified: tuple[str, ...] = eqx.field(static=True, converter=tuple)
+    standard_errors: dict[str, float] = _plain(dict)
+    unidentified: tuple[str, ...] = _plain(tuple, static=True)
     weights: Float[Array, " quotes"] = number(NON_NEGATIVE, ndim=1)
     loss: str = choice(*LOSSES)
     smoothing: Float[Array, ""] = number(NON_NEGATIVE)
-    fixed: tuple[str, ...] = eqx.field(static=True, converter=tuple)
+    fixed: tuple[str, ...] = _plain(tuple, static=True)
     resolution: int = count(1)
     net_vols: Float[Array, " quotes"] | None = number(POSITIVE, ndim=1, default=None)
 

@@ -130,7 +130,7 @@ def _solve(problem: Any, start: Any, search: Search, starts: int) -> Solution:
 def _check_options(optimizer: Any, loss: Any, smoothing: Any, **counts: Any) -> None:
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise OpjaxError(
-            f"`optimizer` must be an optax optimizer such as optax.lbfgs(), but is {optimizer!r:.60}"
+            f"`optimizer` must be an optax optimizer such as optax.lbfgs(), not {optimizer!r:.60}"
         )
     if loss not in LOSSES:
         raise OpjaxError(f"`loss` must be one of {LOSSES}, but is {loss!r}")

@@ -56,7 +56,7 @@ class Targets(Checked):
         units = self._units()
         yield (
             len(units) == len(self) and all(unit in _QUOTED_AS for unit in units),
-            f"`quoted_as` must be one of {_QUOTED_AS}, or a list of them with one for each contract",
+            f"`quoted_as` must be one of {_QUOTED_AS}, or a list with one for each contract",
         )
         for position, (contract, unit) in enumerate(zip(self.contracts, units, strict=True)):
             if unit in VOLS:

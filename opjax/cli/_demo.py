@@ -10,6 +10,8 @@ from opjax.cli._calibrate import check_outputs, report, write_picture
 from opjax.cli._price import price_book, print_table
 from opjax.cli._setup import complain, configure_jax
 
+_PUTS = ((100.0, 0.25), (100.0, 1.0), (80.0, 1.0))
+
 
 def demo(
     plot: Annotated[Path, typer.Option(help="Where to draw the fit.")] = Path("opjax-demo.png"),
@@ -25,10 +27,9 @@ def demo(
         quotes = ox.read_quotes(path)
     print("A synthetic option chain (made by a model, not market data), fitted:\n", flush=True)
     fit = ox.calibrate(ox.LocalVol, quotes)
-    print(report(fit), "\n\nOne-year puts at the money on that fit, with greeks per unit:\n")
-    complain("Compiling the pricers, which takes longest the first time...")
-    terms = {"kind": "put", "strike": fit.market.spot, "expiry": 1.0}
-    puts = {"European": ox.European(**terms), "American": ox.American(**terms)}  # type: ignore[arg-type]
+    print(report(fit), "\n\nPuts on that fit, with greeks per unit:\n")
+    complain("Compiling the pricer, which takes longest the first time...")
+    puts = {f"{k:g} in {t:g}y": ox.European("put", k, t) for k, t in _PUTS}  # type: ignore[arg-type]
     book = [Trade(name, fit.model, put, fit.market, None) for name, put in puts.items()]
     answers = list(price_book(book, with_risk=True, tolerance=None))
     print_table(answers)

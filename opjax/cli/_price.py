@@ -60,17 +60,18 @@ def price(
 
 
 def _defaults(path: Path | None) -> "Defaults":
+    from opjax.calibration import Fit
     from opjax.io import load
     from opjax.io._codec import Calendar
     from opjax.io._trades import Defaults
+    from opjax.models.base import AbstractModel
 
     if path is None:
         return Defaults()
     fit = load(path)
-    if hasattr(fit, "model") and hasattr(fit, "market"):
-        date = getattr(getattr(fit, "quotes", None), "date", None)
-        return Defaults(fit.model, fit.market, Calendar(date))
-    if type(fit).__module__.startswith("opjax.models"):
+    if isinstance(fit, Fit):
+        return Defaults(fit.model, fit.market, Calendar(getattr(fit.quotes, "date", None)))
+    if isinstance(fit, AbstractModel):
         return Defaults(fit)
     raise OpjaxError(f"{path} holds a {type(fit).__name__}; give --fit a saved fit or model")
 
@@ -97,10 +98,12 @@ def _price_trade(trade: "Trade", with_risk: bool, tolerance: float | None) -> An
     from opjax.pricing import evaluate
     from opjax.risk import risk
 
-    result = evaluate(trade.model, trade.contract, trade.market, tolerance=tolerance)
+    terms = trade.model, trade.contract, trade.market
+    greeks = risk(*terms) if with_risk else None
+    # The greeks come with a price, which saves compiling a second program.
+    result = greeks if greeks and tolerance is None else evaluate(*terms, tolerance=tolerance)
     found = {name: getattr(result, name) for name in ("price", "error", "par", "par_error")}
-    if with_risk:
-        greeks = risk(trade.model, trade.contract, trade.market)
+    if greeks:
         found |= {name: getattr(greeks, name) for name in GREEKS}
     if trade.quantity is not None:
         found |= {"quantity": trade.quantity, "value": trade.quantity * result.price}

@@ -3,7 +3,7 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from opjax._compile import compiled
 from opjax.contracts.terms import AbstractContract
@@ -29,6 +29,8 @@ class Risk(eqx.Module):
             speed up instead, to raise the yearly deviation of log returns; short-rate models
             shift `sigma`.
         rho: To a parallel shift of the zero curve, or of `r0` and `theta` where a model has them.
+        vanna, volga: The change in vega for a unit of spot, and of that same shift in volatility.
+            None unless `second_order` is set.
         model, market: Copies of the model and market that hold the derivative to each number.
     """
 
@@ -43,6 +45,8 @@ class Risk(eqx.Module):
     market: Market
     par: Array | None = None
     par_error: Array | None = None
+    vanna: Array | None = None
+    volga: Array | None = None
 
 
 def with_rate_shift(market: Market, shift: Array) -> Market:
@@ -51,9 +55,13 @@ def with_rate_shift(market: Market, shift: Array) -> Market:
     return eqx.tree_at(lambda m: m.rate, market, market.rate + shift)
 
 
-@compiled("resolution")
+@compiled("resolution", "second_order")
 def _risk(
-    model: AbstractModel, contract: AbstractContract, market: Market, resolution: int
+    model: AbstractModel,
+    contract: AbstractContract,
+    market: Market,
+    resolution: int,
+    second_order: bool = False,
 ) -> Risk:
     def value(model: AbstractModel, market: Market, shifts: Array) -> tuple[Array, Valuation]:
         vol, rate, elapsed = shifts
@@ -61,9 +69,10 @@ def _risk(
         result = extrapolated(*shifted, resolution, elapsed)
         return result.price, result
 
-    def first_order(spot: Array | None) -> tuple[Array, tuple]:
+    def first_order(spot: Array | None, vol: ArrayLike = 0.0) -> tuple[Array, tuple]:
         at_spot = market if spot is None else eqx.tree_at(lambda m: m.spot, market, spot)
-        price, pull, result = jax.vjp(value, model, at_spot, jnp.zeros(3), has_aux=True)
+        shifts = jnp.array([vol, 0.0, 0.0])
+        price, pull, result = jax.vjp(value, model, at_spot, shifts, has_aux=True)
         slopes = jax.vmap(pull)(jnp.eye(price.size)) if price.ndim else pull(jnp.ones(()))
         return jnp.zeros_like(price) if spot is None else slopes[1].spot, (slopes, result)
 
@@ -79,7 +88,15 @@ def _risk(
         delta = slopes[1].spot
     vega, rho, theta = slopes[2].T
     greeks = (delta, gamma, theta, vega, rho)
-    report = Risk(result.price, result.error, *greeks, *slopes[:2], result.par, result.par_error)
+    rest = [result.par, result.par_error]
+    if second_order:
+
+        def delta_and_vega(vol: Array) -> tuple[Array, Array]:
+            delta, (slopes, _) = first_order(market.spot, vol)
+            return delta, slopes[2][..., 0]
+
+        rest += jax.jvp(delta_and_vega, (jnp.zeros(()),), (jnp.ones(()),))[1]
+    report = Risk(result.price, result.error, *greeks, *slopes[:2], *rest)
     factor = spoiler(model, contract, market)
     return jax.tree.map(lambda x: x * factor, report)
 
@@ -90,8 +107,11 @@ def risk(
     market: Market | None = None,
     *,
     resolution: int = 1,
+    second_order: bool = False,
 ) -> Risk:
     """The price, its error, the greeks and every first-order sensitivity, from one reverse pass.
+
+    `second_order` adds vanna and volga, for about twice the time to compile and to run.
 
     >>> import opjax as ox
     >>> call = ox.European(kind="call", strike=100.0, expiry=1.0)
@@ -101,6 +121,6 @@ def risk(
     """
     market = Market() if market is None else market
     check_arguments(model, contract, market, resolution)
-    report = _risk(model, contract, market, resolution)
+    report = _risk(model, contract, market, resolution, bool(second_order))
     check_finite(report.price, model, contract, market)
     return report
