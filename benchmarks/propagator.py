@@ -1,26 +1,15 @@
 """Fast exponentiation against SciPy's and JAX's `expm`, on a diffusion generator."""
 
-import time
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 
+from benchmarks.timing import row, timed
 from opjax.generators import diffusion
 from opjax.propagators import propagator
 from opjax.propagators.short_step import taylor_step
 from opjax.propagators.squaring import product, square_repeatedly
-
-
-def _time(function, *arguments, repeats=7):
-    """The result, the seconds of the first call, and the best seconds of the later ones."""
-    seconds = []
-    for _ in range(repeats + 1):
-        began = time.perf_counter()
-        result = jax.block_until_ready(function(*arguments))
-        seconds.append(time.perf_counter() - began)
-    return result, seconds[0], min(seconds[1:])
 
 
 def _generator(size):
@@ -33,24 +22,11 @@ def _row_error(kernel, exact):
     return float(abs(kernel - exact).sum(-1).max()) if kernel.min() >= 0 else np.inf
 
 
-def _row(job, timing, error, peer, peer_seconds, target):
-    _, first, seconds = timing
-    return {
-        "job": job,
-        "peer": peer,
-        "error": error,
-        "seconds": seconds,
-        "peer_seconds": peer_seconds,
-        "first_call_seconds": first,
-        "target": target,
-    }
-
-
 def _against_expm(size):
     generator = _generator(size)
     matrix = generator.to_dense()
-    exact, _, scipy_seconds = _time(scipy.linalg.expm, np.asarray(matrix), repeats=3)
-    jax_seconds = _time(jax.jit(jax.scipy.linalg.expm), matrix, repeats=3)[2]
+    exact, _, scipy_seconds = timed(scipy.linalg.expm, np.asarray(matrix), repeats=3)
+    jax_seconds = timed(jax.jit(jax.scipy.linalg.expm), matrix, repeats=3)[2]
     seconds, peer = min(
         (scipy_seconds, "scipy.linalg.expm"), (jax_seconds, "jax.scipy.linalg.expm")
     )
@@ -62,9 +38,9 @@ def _against_expm(size):
             ("plain array under jit", jax.jit(propagator), matrix, "no slower"),
         ]
     for form, function, argument, speed in cases:
-        timing = _time(function, argument, 1.0)
+        timing = timed(function, argument, 1.0)
         job = f"exp(tL), {size} states, {form}"
-        yield _row(job, timing, _row_error(timing[0], exact), peer, seconds, f"{speed}; {accuracy}")
+        yield row(job, timing, _row_error(timing[0], exact), peer, seconds, f"{speed}; {accuracy}")
 
 
 def _parts():
@@ -74,9 +50,9 @@ def _parts():
 
     step = jax.jit(taylor_step)(generator, jnp.ones((1, 1)))
     count = step.squarings.item()
-    timing = _time(jax.jit(square_repeatedly), *step)
-    bare = count * _time(jax.jit(product), timing[0], timing[0], repeats=25)[2]
-    yield _row(
+    timing = timed(jax.jit(square_repeatedly), *step)
+    bare = count * timed(jax.jit(product), timing[0], timing[0], repeats=25)[2]
+    yield row(
         f"{count} squarings, 512 states",
         timing,
         _row_error(timing[0], exact),
@@ -86,11 +62,11 @@ def _parts():
     )
 
     weights = np.random.default_rng(0).normal(size=exact.shape)
-    timing = _time(jax.jit(jax.grad(lambda g: (weights * propagator(g, 1.0)).sum())), generator)
+    timing = timed(jax.jit(jax.grad(lambda g: (weights * propagator(g, 1.0)).sum())), generator)
     slopes = np.diagonal(scipy.linalg.expm_frechet(matrix.T, weights)[1])
     error = float(abs(timing[0].bands[1] - slopes).max() / abs(slopes).max())
-    forward = _time(jax.jit(propagator), generator, 1.0)[2]
-    yield _row(
+    forward = timed(jax.jit(propagator), generator, 1.0)[2]
+    yield row(
         "gradient of exp(tL), 512 states",
         timing,
         error,
@@ -100,11 +76,11 @@ def _parts():
     )
 
     long_time = 1e8 / abs(matrix).sum(1).max()
-    timing = _time(jax.jit(propagator), generator, long_time, repeats=3)
+    timing = timed(jax.jit(propagator), generator, long_time, repeats=3)
     kernel = np.asarray(timing[0])
     error = float(abs(kernel.sum(1) - 1).max()) if kernel.min() >= 0 else np.inf
-    peer = _time(scipy.linalg.expm, long_time * matrix, repeats=1)[2]
-    yield _row(
+    peer = timed(scipy.linalg.expm, long_time * matrix, repeats=1)[2]
+    yield row(
         "exp(tL), 512 states, norm 1e8",
         timing,
         error,
@@ -115,9 +91,9 @@ def _parts():
 
     with jax.enable_x64(False):
         single = jax.tree.map(lambda a: jnp.asarray(np.asarray(a, np.float32)), generator)
-        timing = _time(jax.jit(propagator), single, 1.0)
-        peer = _time(jax.jit(jax.scipy.linalg.expm), single.to_dense(), repeats=3)[2]
-    yield _row(
+        timing = timed(jax.jit(propagator), single, 1.0)
+        peer = timed(jax.jit(jax.scipy.linalg.expm), single.to_dense(), repeats=3)[2]
+    yield row(
         "exp(tL), 512 states, float32",
         timing,
         _row_error(timing[0], exact),
@@ -130,11 +106,3 @@ def _parts():
 def run() -> list[dict]:
     with jax.enable_x64(True):
         return [*_against_expm(512), *_against_expm(1024), *_parts()]
-
-
-if __name__ == "__main__":
-    for row in run():
-        print(
-            "{job:45} {seconds:7.4f} s  peer {peer_seconds:7.4f} s  error {error:.1e}  "
-            "first call {first_call_seconds:.1f} s".format(**row)
-        )

@@ -70,7 +70,7 @@ def absolute_return(before, after):
 
 CALL = ox.European("call", 100.0, 1.0)
 BEST_OF = ox.Basket("call", 100.0, 1.0, "max")
-TRANCHE = ox.Tranche(2.0, spread=0.05, attachment=0.0, detachment=0.2)
+TRANCHE = ox.Tranche(expiry=2.0, spread=0.05, attachment=0.0, detachment=0.2)
 QUARTERS = [1.25, 1.5, 1.75, 2.0]
 CONTRACTS = {
     type(contract).__name__: contract
@@ -109,9 +109,9 @@ CONTRACTS = {
         BEST_OF,
         ox.BermudanBasket(BEST_OF, 2),
         ox.WorstOfAutocallable(1.0, 2, [100.0, 95.0], 1.0, 0.8, 0.7, 0.03),
-        ox.CDS(2.0, spread=0.01),
-        ox.CDSIndex(2.0, spread=0.01),
-        ox.NthToDefault(2.0, spread=0.01, rank=2),
+        ox.CDS(expiry=2.0, spread=0.01),
+        ox.CDSIndex(expiry=2.0, spread=0.01),
+        ox.NthToDefault(expiry=2.0, spread=0.01, rank=2),
         TRANCHE,
         ox.Cancellable(TRANCHE, [1.0]),
     )

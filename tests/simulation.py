@@ -25,6 +25,8 @@ def spot_paths(model, market, expiry, dates, paths=200_000, substeps=1, seed=0):
             move += count * mean + np.sqrt(count) * std * rng.standard_normal(paths)
             move -= rate * dt * np.expm1(mean + std**2 / 2)
         log = log + move + carry[step]
+        for time, cash in np.asarray([] if market.dividends is None else market.dividends):
+            log = np.log(np.exp(log) - cash) if round(time / dt) == step + 1 else log
         if (step + 1) % substeps == 0:
             rows.append(log)
     return np.exp(rows)

@@ -14,7 +14,7 @@ from opjax.contracts.schedule import Schedule, accruals, payment_rules, schedule
 from opjax.contracts.sums import AbstractComposed, Pricer, Worth
 from opjax.contracts.terms import AbstractProduct, Event, State, Terms, Values
 from opjax.market import Market
-from opjax.paths.windows import MAX_EXACT_WINDOW, Automaton, thinned_window, window_automaton
+from opjax.paths.windows import Automaton, is_exact, thinned_window, window_automaton
 
 _PAST = Domain("a time in years from today, 0 or less", upper=0.0, is_time=True)
 _THINNING_SHARE = 0.25  # of the gap between a thinned window's two thresholds counts as error
@@ -99,8 +99,9 @@ class Convertible(AbstractComposed):
         call_price: If given, the issuer may call at this share of `face`, on any of `observations`
             from `first_call` years on.
         call_trigger: If given, only while spot was above it on `call_days` of the last
-            `call_window` observations, none of them before today. A window of up to 16 is exact.
-            A longer one is watched on every few dates, which adds to the error estimate.
+            `call_window` observations, none of them before today. A window of up to 16 is exact,
+            as is a longer one that allows few misses. Any other, such as 20 of 30, is watched on
+            every few dates, which adds to the error estimate.
     """
 
     maturity: Float[Array, ""] = number(TIME)
@@ -129,10 +130,11 @@ class Convertible(AbstractComposed):
         yield self.call_price is not None or not has_trigger, "`call_trigger` needs a `call_price`"
 
     def _worth(self, pricer: Pricer) -> Worth:
-        if self.call_window <= MAX_EXACT_WINDOW:
+        if is_exact(self.call_days, self.call_window):
             exact = window_automaton(self.call_days, self.call_window)
             return Worth(pricer.price(self._terms((exact,), 1))[0])
-        stride, automata, weights = thinned_window(self.call_days, self.call_window)
+        stride, window, thresholds, weights = thinned_window(self.call_days, self.call_window)
+        automata = tuple(window_automaton(needed, window) for needed in thresholds)
         prices = pricer.price(self._terms(automata, stride))
         return Worth(jnp.sum(prices * np.array(weights)), None, _THINNING_SHARE * jnp.ptp(prices))
 

@@ -53,12 +53,21 @@ class ShortfallLaw:
             self.cells,
         )
 
+    def _start(self) -> Array:
+        """Where the mass begins. Below it a function may have a pole, or no value at all."""
+        span = self.upper - self.lower
+        probes = self.lower + span * np.arange(64) / 64
+        noise = max(1e-9, float(jnp.finfo(span.dtype).eps)) * span * self.mass
+        is_empty = self.put(probes) <= noise
+        return jax.lax.stop_gradient(jnp.max(jnp.where(is_empty, probes, self.lower)))
+
     def expect(self, function: Callable[[Array], Array], cap: ArrayLike | None = None) -> Array:
         """The integral of `function`(min(J, `cap`)). It is continued linearly beyond the range."""
-        least = self.lower + (self.upper - self.lower) / 16
+        lower = self._start()
+        least = lower + (self.upper - lower) / 16
         top = self.upper if cap is None else jnp.clip(cap, least, self.upper)
         # Points crowd toward the lower end, where a root's slope is steep.
-        points = self.lower + (top - self.lower) * np.linspace(0, 1, self.cells + 1) ** 1.5
+        points = lower + (top - lower) * np.linspace(0, 1, self.cells + 1) ** 1.5
         values = function(points if cap is None else jnp.minimum(points, cap))
         slopes, puts = jnp.diff(values) / jnp.diff(points), self.put(points)
         inside = values[-1] * self.mass - jnp.sum(slopes * jnp.diff(puts)) - slopes[0] * puts[0]

@@ -80,7 +80,7 @@ def make_plan(
     counts = {event.dates.count for event in dated}
     is_even = len(counts) <= 1 and None not in counts and breaks.size == 0 and not varies
     dates = max([1, *(event.dates.size for event in dated)])
-    blocks = level.resolution * (_SPLIT_BLOCKS if is_split else _BLOCKS)
+    blocks = level.resolution * (_SPLIT_BLOCKS if is_split and not is_continuous else _BLOCKS)
     if not (is_continuous or is_split or varies):
         blocks = 1
     if is_even:
@@ -112,13 +112,18 @@ def make_plan(
         firsts = [event.dates.dates(terms.expiry)[0] for event in dated]
         chain = rate_chain(model, market, segments, jnp.array([terms.expiry, *firsts]).min(), level)
     else:
-        cells = spot_cells(dynamics.today.diffusion, is_split, dates)
-        if layout is None:
-            chain = spot_chain(dynamics, market, terms.expiry, level, cells, terms.knock)
+        cells = spot_cells(dynamics.today.diffusion, dates)
+        if layout is None and is_continuous:  # a free boundary needs nodes most along spot
+            layout = Layout(max(cells, 32), 32, 6)
+        elif layout is None:
+            layout = Layout(
+                cells * 3 // 2 if is_dense and dates > 100 else cells, min(cells, 32), 8
+            )
         else:
-            cells = layout.split_cells if is_split else max(layout.cells, min(cells, 40))
-            shape_of = cells, terms.knock, not layout.is_fixed, layout.regime_cells
-            chain = spot_chain(dynamics, market, terms.expiry, level, *shape_of)
+            layout = layout._replace(cells=max(layout.cells, min(cells, 40)))
+        cells = layout.split_cells if is_split else layout.cells
+        shape_of = cells, terms.knock, not layout.is_fixed, layout.regime_cells
+        chain = spot_chain(dynamics, market, terms.expiry, level, *shape_of)
     shape = (chain.regime_start.size, chain.nodes.size, terms.memory)
     check_size("the values", (4, *shape), "lower `resolution`, or give the contract less memory")
     if by_kernel:
@@ -126,11 +131,9 @@ def make_plan(
     return Plan(chain, segments, dated, steps, is_even, by_kernel)
 
 
-def spot_cells(diffusion: AbstractDiffusion | None, is_split: bool, dates: int) -> int:
+def spot_cells(diffusion: AbstractDiffusion | None, dates: int) -> int:
     """Cells for each unit of detail: more for a knotted surface, or to resolve short periods."""
     cells = 24 if dates <= 16 else 32 if dates <= 100 else 48
-    if is_split:
-        return min(cells, 32)
     return max(cells, 64) if isinstance(diffusion, LocalVol) else cells
 
 

@@ -73,7 +73,7 @@ def _returns(
     parts = dynamics.today
     spread = dynamics.spread(spot, expiry, longest)
     regime_nodes, start = dynamics.regime_nodes(spread, _REGIME_CELLS * level.detail)
-    per_detail = 32 if parts.jumps is None else 256 if parts.regimes is None else 64
+    per_detail = 32 if parts.jumps is None else 128 if parts.regimes is None else 64
     count = per_detail * level.detail
     check_size("the blocks", (32, count, regime_nodes.size**2), "lower `resolution`")
     down, up = ((1 + 0.1 * level.size) * side for side in (spread.down, spread.up))

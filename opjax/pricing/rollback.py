@@ -57,12 +57,21 @@ def roll_back(
         moves = shared or prepare(segment)
         period = segment.length / plan.steps
 
+        def at_instant(values: Values, time: Array) -> Values:
+            # Recomputing these many small arrays is cheaper than storing them for a gradient.
+            state = state_at(time, period, moves)
+            return functools.reduce(
+                lambda v, event: apply(event, state, v), continuous[::-1], values
+            )
+
         def step(values: Values, back: Array) -> tuple[Values, None]:
-            state = state_at(segment.end - back * period, period, moves)
-            for event in reversed(continuous):
-                values = apply(event, state, values)
+            time = segment.end - back * period
+            if continuous:
+                values = jax.checkpoint(at_instant, prevent_cse=False)(values, time)
             if knock is not None and knock.rebate is not None:
-                values = jnp.where(is_inside(chain)[:, None], values, knock.rebate(state))
+                values = jnp.where(
+                    is_inside(chain)[:, None], values, knock.rebate(state_at(time, period, moves))
+                )
             values = moves.advance(values)
             return values if terms.spreads is None else values * jnp.exp(
                 -period * terms.spreads

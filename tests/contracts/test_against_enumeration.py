@@ -169,9 +169,14 @@ def test_convertible_with_a_soft_call():
     assert price == pytest.approx(by_histories(on_date), abs=1e-10)
 
 
-@pytest.mark.parametrize(("needed", "window"), [(1, 1), (2, 3), (4, 7), (11, 16)])
+@pytest.mark.parametrize(
+    ("needed", "window"), [(1, 1), (2, 3), (4, 7), (11, 16), (28, 30), (1, 20)]
+)
 def test_the_least_memory_fires_as_the_whole_window_does(needed, window):
-    hits, automaton = np.random.default_rng(0).random(4000) < 0.6, window_automaton(needed, window)
+    hits, automaton = (
+        np.random.default_rng(0).random(4000) < (needed - 0.4) / window,
+        window_automaton(needed, window),
+    )
     memory, fired = 0, []
     for hit in hits.astype(int):
         fired.append(automaton.fires[hit, memory])
@@ -180,7 +185,7 @@ def test_the_least_memory_fires_as_the_whole_window_does(needed, window):
 
 
 def test_a_window_too_long_names_the_limit_and_the_way_out():
-    with pytest.raises(ox.LimitError, match=r"at most 16.*thinned_window"):
+    with pytest.raises(ox.LimitError, match=r"up to 16.*thinned_window"):
         window_automaton(20, 30)
     assert thinned_window(20, 30).stride == 3
 

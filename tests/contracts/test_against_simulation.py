@@ -193,6 +193,35 @@ def test_spot_contracts(name, case):
     check(MODELS[name], MARKET, paths_of(name), case)
 
 
+@pytest.mark.validate
+@pytest.mark.parametrize("case", CASES)
+def test_spot_contracts_with_a_curve_and_dividends(case):
+    curve, model = ox.Curve([0.3, 1.0], [0.08, 0.03]), ox.BlackScholes(0.25)
+    market = ox.Market(100.0, curve, dividends=[(0.25, 2.0), (15 / 24, 3.0)])
+    check(model, market, spot_paths(model, market, 1.0, DATES, substeps=2), case)
+
+
+@pytest.mark.validate
+@pytest.mark.parametrize("case", CASES)
+def test_spot_contracts_with_no_volatility(case):
+    model, (contract, payments) = ox.BlackScholes(0.0), CASES[case]
+    discounts = np.exp(-0.04 * np.arange(1, DATES + 1) / DATES)
+    path = spot_paths(model, MARKET, 1.0, DATES, paths=1)
+    exact = discounts[-1] * payments(path, discounts / discounts[-1])[0]
+    result = ox.evaluate(model, contract, MARKET)
+    assert abs(result.price - exact) <= 3 * result.error + 1e-6, (result.price, result.error, exact)
+
+
+@pytest.mark.validate
+@pytest.mark.parametrize("count", [12, 48])
+def test_returns_on_a_steep_curve(count):
+    market = ox.Market(100.0, ox.Curve([0.3, 1.0], [0.2, 0.03]))
+    spots = spot_paths(MODELS["heston"], market, 1.0, count, substeps=48 // count)
+    samples = np.exp(-0.03) * positive(clipped(spots).sum(0))
+    cliquet = ox.Cliquet(1.0, count, -0.03, 0.04, 0.0)
+    assert_within_noise(ox.evaluate(MODELS["heston"], cliquet, market), samples)
+
+
 @pytest.fixture(scope="module")
 def sx5e(shared):
     """The fitted SX5E surface, rescaled to a spot of 100, and paths on it."""

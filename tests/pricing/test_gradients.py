@@ -59,18 +59,18 @@ PAIRS = [
 
 @pytest.mark.parametrize(
     ("model", "contract"),
-    [pytest.param(*p, marks=() if i < 3 else pytest.mark.validate) for i, p in enumerate(PAIRS)],
+    [pytest.param(*p, marks=() if i < 1 else pytest.mark.validate) for i, p in enumerate(PAIRS)],
 )
 def test_every_derivative_agrees_with_finite_differences(model, contract):
     arguments = MODELS[model], CONTRACTS[contract], market_for(MODELS[model])
     numbers, rebuild = ravel_pytree(arguments)
     both = jax.jit(jax.value_and_grad(lambda x: ox.price(*rebuild(x))))
-    price, slopes = both(numbers)
+    numbers, (price, slopes) = np.asarray(numbers), jax.device_get(both(numbers))
     compared = 0
     for i in np.flatnonzero(numbers):
         step = np.zeros(numbers.size)
         step[i] = 1e-3 * numbers[i]
-        difference = (both(numbers + step)[0] - both(numbers - step)[0]) / 2e-3
+        difference = float(both(numbers + step)[0] - both(numbers - step)[0]) / 2e-3
         if np.isnan(difference):  # the step broke a rule, such as a generator's row sum
             continue
         compared += 1
@@ -95,7 +95,7 @@ def test_theta_is_the_change_as_all_dates_draw_near(model, contract):
     model, market = MODELS[model], market_for(MODELS[model])
     later, earlier = (ox.price(model, contract(t), market) for t in (5e-3, -5e-3))
     theta = ox.risk(model, contract(0.0), market).theta
-    assert theta == pytest.approx((later - earlier) / 1e-2, rel=5e-3)
+    assert theta == pytest.approx(float(later - earlier) / 1e-2, rel=5e-3)
 
 
 def test_greeks_are_smooth_across_triggers():
@@ -108,7 +108,7 @@ def test_greeks_are_smooth_across_triggers():
     for direction in (0, 1):
         points = np.linspace(100, 110, 41)
         arguments = [(x, 105.0) if direction == 0 else (100.0, x) for x in points]
-        results = [slopes(*map(jnp.float64, pair)) for pair in arguments]
+        results = jax.device_get([slopes(*map(jnp.float64, pair)) for pair in arguments])
         curve = np.array([result[1][direction] for result in results])
         assert np.abs(np.diff(curve, 3)).max() < 1e-3 * np.abs(curve).max()
         rise = np.trapezoid(curve, points)

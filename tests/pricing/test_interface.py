@@ -49,14 +49,14 @@ def test_changing_a_number_does_not_recompile():
     assert np.isnan(price(eqx.tree_at(lambda m: m.vol, MODEL, -MODEL.vol), CALL, MARKET))
 
 
-@methods(quick=len(METHODS))
+@methods(quick=4)
 def test_price_and_gradient_lower_for_accelerators(model, contract):
     traced = jax.jit(jax.value_and_grad(ox.price)).trace(*arguments_of(model, contract))
     for platform in ("cuda", "tpu"):
         assert "callback" not in traced.lower(lowering_platforms=(platform,)).as_text()
 
 
-@methods(quick=2)
+@methods(quick=1)
 def test_float32_has_an_honest_error(model, contract):
     arguments = arguments_of(model, contract)
     exact = ox.evaluate(*arguments)

@@ -17,7 +17,7 @@ MARKET = ox.Market(100.0, 0.03, 0.01)
 
 def assert_holds(result, exact, tolerance):
     """Accurate, with an error estimate that covers the miss and is not idle."""
-    miss = np.abs(result.price - exact)
+    miss = np.abs(result.price - np.asarray(exact))
     assert np.all(miss <= tolerance), (miss, result)
     assert np.all(miss <= 3 * result.error + 1e-3 * tolerance), (miss, result)
     assert np.all(result.error <= 3 * tolerance), result

@@ -1,0 +1,67 @@
+"""`python -m benchmarks [part ...]` prints a Markdown table, and plots error against time."""
+
+import importlib
+import sys
+from pathlib import Path
+
+import jax
+from matplotlib.figure import Figure
+
+PARTS = ("propagator", "finite_differences", "simulation", "conditioning", "calibration", "latency")
+PICTURE = Path(__file__).parents[1] / "docs" / "images" / "error-against-time.png"
+HEADER = (
+    "| job | error | time | first call | peer | peer's time | ratio | target |\n" + "|---" * 8 + "|"
+)
+
+
+def duration(seconds):
+    if seconds is None:
+        return ""
+    return f"{1e3 * seconds:.3g} ms" if seconds < 0.9995 else f"{seconds:.3g} s"
+
+
+def line(row):
+    ratio = row["peer_seconds"] and row["peer_seconds"] / row["seconds"]
+    if ratio:
+        factor = max(ratio, 1 / ratio)
+        ratio = f"{factor:,.{int(factor < 20)}f}x {'faster' if ratio >= 1 else 'slower'}"
+    cells = [
+        row["job"],
+        "" if row["error"] is None else f"{row['error']:.0e}",
+        duration(row["seconds"]),
+        duration(row["first_call_seconds"]),
+        row["peer"] or "",
+        duration(row["peer_seconds"]),
+        "; ".join(filter(None, [ratio, row.get("note")])),
+        row["target"],
+    ]
+    return "| " + " | ".join(cells) + " |"
+
+
+def plot(rows):
+    figure = Figure(figsize=(11, 9), layout="constrained")
+    for place, row in enumerate(rows, 1):
+        axes = figure.add_subplot(-(-len(rows) // 3), 3, place)
+        for name, points in row["curves"].items():
+            errors, seconds = zip(*points, strict=True)
+            axes.loglog(seconds, errors, "o" if "QuantLib" in name else "o-", ms=4, label=name)
+        axes.set(title=row["job"], xlabel="seconds", ylabel="error")
+        axes.legend(fontsize="small")
+    PICTURE.parent.mkdir(exist_ok=True)
+    figure.savefig(PICTURE, dpi=80)
+
+
+def main(parts):
+    jax.config.update("jax_enable_x64", True)
+    print(HEADER)
+    rows = []
+    for part in parts or PARTS:
+        for row in importlib.import_module(f"benchmarks.{part}").run():
+            print(line(row), flush=True)
+            rows.append(row)
+    if not parts:
+        plot([row for row in rows if row.get("curves")])
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

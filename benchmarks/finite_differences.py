@@ -1,0 +1,156 @@
+"""Vanillas and barriers against QuantLib, on the fastest of its grids that meets the error."""
+
+import functools
+
+import jax
+import numpy as np
+import QuantLib as ql
+
+import opjax as ox
+from benchmarks.timing import row, timed
+
+TODAY, DAYS = ql.Date(1, 1, 2024), ql.Actual365Fixed()
+RATE, YIELD, VOL, HESTON = 0.05, 0.02, 0.2, (0.04, 1.5, 0.04, 0.5, -0.7)
+MARKET = ox.Market(100.0, RATE, YIELD)
+PEER = "QuantLib finite differences"
+
+
+def _process(is_heston=False):
+    ql.Settings.instance().evaluationDate = TODAY
+    spot = ql.QuoteHandle(ql.SimpleQuote(100.0))
+    rates, yields = (
+        ql.YieldTermStructureHandle(ql.FlatForward(TODAY, x, DAYS)) for x in (RATE, YIELD)
+    )
+    if is_heston:
+        return ql.HestonModel(ql.HestonProcess(rates, yields, spot, *HESTON))
+    vol = ql.BlackVolTermStructureHandle(ql.BlackConstantVol(TODAY, ql.NullCalendar(), VOL, DAYS))
+    return ql.BlackScholesMertonProcess(spot, yields, rates, vol)
+
+
+def _values(options, engine):
+    for option in options:
+        option.setPricingEngine(engine)
+    return np.array([option.NPV() for option in options])
+
+
+def _ladder(options, engine, exact, tolerance, grids):
+    """The (error, seconds) of each family of grids, each refined until it meets `tolerance`.
+
+    A grid that meets it only because two errors cancel does not count: the next must meet it too.
+    """
+    points, best = [], np.inf
+    for family in grids:
+        candidate = None
+        for grid in family:
+            timing = timed(lambda g=grid: _values(options, engine(*g)), repeats=0)
+            error = np.abs(timing.result - exact).max()
+            points.append((error, timing.best))
+            if error <= tolerance and candidate is not None:
+                break
+            candidate = grid if error <= tolerance else None
+            if candidate is None and timing.best > best:
+                break
+        if candidate is not None:
+            again = timed(lambda g=candidate: _values(options, engine(*g)), repeats=1)
+            best = min(best, again.best, again.first)
+    return best, sorted(points, key=lambda point: point[1])
+
+
+def _refined(start, count, growth=1.3):
+    return [tuple(round(n * growth**k) for n in start) for k in range(count)]
+
+
+def _compared(job, price, exact, peer, target):
+    """`price(resolution)` at default settings, with finer ones for the picture."""
+    timings = [timed(price, resolution, repeats=15 // resolution) for resolution in (1, 2)]
+    curve = [(np.abs(timing.result - exact).max(), timing.best) for timing in timings]
+    seconds, points = peer
+    curves = {"opjax": curve, PEER: points}
+    return row(job, timings[0], curve[0][0], PEER, seconds, target, curves=curves)
+
+
+def _europeans():
+    days, strikes = 73 * np.arange(1, 11), np.linspace(80, 120, 20)
+    options = [
+        ql.VanillaOption(ql.PlainVanillaPayoff(ql.Option.Call, k), ql.EuropeanExercise(TODAY + day))
+        for day in days.tolist()
+        for k in strikes
+    ]
+    process = _process()
+    closed = timed(lambda: _values(options, ql.AnalyticEuropeanEngine(process)))
+
+    @functools.partial(jax.jit, static_argnums=3)
+    def smiles(model, market, expiries, resolution):
+        def smile(expiry):
+            call = ox.European("call", strikes, expiry)
+            return ox.price(model, call, market, resolution=resolution)
+
+        return jax.vmap(smile)(expiries).ravel()
+
+    def engine(times, nodes):
+        return ql.FdBlackScholesVanillaEngine(process, times, nodes, 0)
+
+    grids = [_refined((60, 900), 6), _refined((140, 700), 6)]
+    peer = _ladder(options, engine, closed.result, 1e-4, grids)
+    price = functools.partial(smiles, ox.BlackScholes(VOL), MARKET, days / 365)
+    job = "200 Europeans on 10 expiries"
+    result = _compared(job, price, closed.result, peer, "300x faster, error 1e-4")
+    return [result, {**result, "peer": "QuantLib closed form", **_specialized(closed)}]
+
+
+def _specialized(timing):
+    return {"peer_seconds": timing.best, "target": "none: a specialized peer", "curves": None}
+
+
+def _put(exercise):
+    return [ql.VanillaOption(ql.PlainVanillaPayoff(ql.Option.Put, 100.0), exercise)]
+
+
+def _priced(model, contract):
+    return lambda resolution: ox.price(model, contract, MARKET, resolution=resolution)
+
+
+def _american():
+    process, put = _process(), _put(ql.AmericanExercise(TODAY, TODAY + 365))
+    schemes = ql.QdFpAmericanEngine
+    exact = _values(put, schemes(process, schemes.highPrecisionScheme()))
+    integral = timed(lambda: _values(put, schemes(process, schemes.accurateScheme())))
+
+    def engine(times, nodes):
+        return ql.FdBlackScholesVanillaEngine(process, times, nodes, 0)
+
+    grids = [_refined((3000, nodes), 9) for nodes in (200, 400, 800)]
+    peer = _ladder(put, engine, exact, 1e-4, grids)
+    price = _priced(ox.BlackScholes(VOL), ox.American("put", 100.0, 1.0))
+    result = _compared("American put", price, exact, peer, "100x faster, error 1e-4")
+    return [result, {**result, "peer": "QuantLib integral equation", **_specialized(integral)}]
+
+
+def _heston():
+    model, own = _process(is_heston=True), ox.Heston(*HESTON)
+    call = ql.PlainVanillaPayoff(ql.Option.Call, 100.0), ql.EuropeanExercise(TODAY + 365)
+    jobs = [
+        (
+            "Heston American put",
+            ox.American("put", 100.0, 1.0),
+            _put(ql.AmericanExercise(TODAY, TODAY + 365)),
+            ql.FdHestonVanillaEngine,
+            [_refined((200, 120, 30), 6), _refined((400, 100, 25), 6)],
+        ),
+        (
+            "Heston down-and-out call",
+            ox.Barrier(ox.European("call", 100.0, 1.0), 85.0, "down", "out"),
+            [ql.BarrierOption(ql.Barrier.DownOut, 85.0, 0.0, *call)],
+            ql.FdHestonBarrierEngine,
+            [_refined((30, 100, 40), 8), _refined((30, 200, 25), 8)],
+        ),
+    ]
+    for job, contract, options, engine, grids in jobs:
+        # No closed form exists. QuantLib's own convergence to this value is the check on it.
+        exact = np.asarray(ox.price(own, contract, MARKET, resolution=3))
+        peer = _ladder(options, functools.partial(engine, model), exact, 1e-3, grids)
+        yield _compared(job, _priced(own, contract), exact, peer, "10x faster, error 1e-3")
+
+
+def run() -> list[dict]:
+    return [*_europeans(), *_american(), *_heston()]

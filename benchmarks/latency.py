@@ -1,0 +1,63 @@
+"""Each method in a fresh process: its first call, its memory, and what a gradient costs."""
+
+import json
+import os
+import resource
+import subprocess
+import sys
+
+import jax
+
+import opjax as ox
+from benchmarks.timing import row, timed
+
+MARKET = ox.Market(100.0, 0.03, 0.01)
+BLACK, HESTON = ox.BlackScholes(0.2), ox.Heston(0.04, 1.5, 0.04, 0.5, -0.7)
+CALL, PUT = ox.European("call", 100.0, 1.0), ox.American("put", 100.0, 1.0)
+BARRIER = ox.Barrier(CALL, 85.0, "down", "out")
+ONE, TWO, ANY = "20 ms; first call 3 s", "300 ms; first call 10 s", "first call 10 s"
+JOBS = {
+    "European": (BLACK, CALL, ONE),
+    "American": (BLACK, PUT, ONE),
+    "CEV barrier": (ox.CEV(2.0, 0.5), BARRIER, ONE),
+    "Kou American": (ox.Kou(0.16, 1.0, 0.4, 12.0, 8.0), PUT, ONE),
+    "Hull-White Bermudan swaption": (
+        ox.HullWhite(0.1, 0.01),
+        ox.Swaption("payer", 0.03, [1, 2, 3, 4], [2, 3, 4, 5], 1.0),
+        ONE,
+    ),
+    "Heston European": (HESTON, CALL, TWO),
+    "Heston American": (HESTON, PUT, TWO),
+    "SABR barrier": (ox.SABR(2.0, 0.5, 0.4, -0.3), BARRIER, TWO),
+    "Asian, 52 fixings": (BLACK, ox.Asian("call", 1.0, 100.0, 52), ANY),
+    "Heston cliquet": (HESTON, ox.Cliquet(1.0, 12, -0.03, 0.04, 0.0, 0.25), ANY),
+    "Heston capped variance swap": (HESTON, ox.VarianceSwap(1.0, 52, 0.04, cap=2.5), ANY),
+    "CEV volatility swap": (ox.CEV(2.0, 0.5), ox.VolatilitySwap(1.0, 52), ANY),
+    "callable snowball, 40 quarters": (
+        ox.HullWhite(0.1, 0.01),
+        ox.Snowball(10.0, 40, 0.03, 0.03, first_call=1.0),
+        "gradient 2 s; first call 10 s",
+    ),
+}
+
+
+def _measure(job):
+    model, contract, target = JOBS[job]
+    price = timed(ox.evaluate, model, contract, MARKET)
+    gradient = jax.jit(jax.value_and_grad(ox.price, argnums=(0, 1, 2)))
+    slopes = timed(gradient, model, contract, MARKET, repeats=5)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    peak /= 1024 if sys.platform == "darwin" else 1
+    note = f"gradient {slopes.best / price.best:.1f}x the price; peak {peak:.1f} GB with it"
+    return row(job, price, float(price.result.error), None, None, target, note=note)
+
+
+def run() -> list[dict]:
+    environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+    command = [sys.executable, "-m", "benchmarks.latency"]
+    environment["JAX_ENABLE_X64"] = "1"
+    return [json.loads(subprocess.check_output([*command, job], env=environment)) for job in JOBS]
+
+
+if __name__ == "__main__":
+    print(json.dumps(_measure(sys.argv[1])))

@@ -1,0 +1,37 @@
+"""What every benchmark shares: the clock, and the layout of a row."""
+
+import time
+from typing import Any, NamedTuple
+
+import jax
+
+
+class Timing(NamedTuple):
+    """A result, the seconds of the first call, and the best seconds of the later ones."""
+
+    result: Any
+    first: float
+    best: float
+
+
+def timed(function, *arguments, repeats=7):
+    seconds = []
+    for _ in range(repeats + 1):
+        began = time.perf_counter()
+        result = jax.block_until_ready(function(*arguments))
+        seconds.append(time.perf_counter() - began)
+    return Timing(result, seconds[0], min(seconds[1:] or seconds))
+
+
+def row(job, timing, error, peer, peer_seconds, target, **more):
+    """`more` may hold a `note`, and `curves` of (error, seconds) by name for the picture."""
+    return {
+        "job": job,
+        "peer": peer,
+        "error": error,
+        "seconds": timing.best,
+        "peer_seconds": peer_seconds,
+        "first_call_seconds": timing.first,
+        "target": target,
+        **more,
+    }
