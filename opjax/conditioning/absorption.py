@@ -38,7 +38,7 @@ def gaussian_table(
     weights = jnp.exp(-(factor**2) / 2) * jnp.cosh(positions)
     weights /= weights.sum()
     # A step sharper than the nodes would make results jump as it crosses one.
-    sharpest = jnp.minimum(0.7 * width * (last - first) / nodes, 0.5)
+    sharpest = jnp.minimum(1.2 * width * (last - first) / nodes, 0.5)
     strongest = jnp.sqrt(1 - sharpest**2)
     loadings = jnp.clip(loadings, -strongest, strongest)[:, None]
     chances = normal_below((thresholds[:, None] - loadings * factor) / jnp.sqrt(1 - loadings**2))
@@ -52,16 +52,15 @@ def _busiest_region(thresholds: Array, loadings: Array, variances: Array) -> tup
     own = jnp.sqrt(1 - loadings**2)
     center = jnp.sum(shares * loadings * (thresholds + own)) / strength
     scatter = jnp.sum(shares * (own**2 + (thresholds + own - loadings * center) ** 2))
-    return jnp.clip(center, -3, 3), jnp.clip(1.5 * jnp.sqrt(scatter / strength), 0.1, 6)
+    return jnp.clip(center, -3, 3), jnp.clip(1.5 * jnp.sqrt(scatter / strength), 0.04, 6)
 
 
 def _with_mean(chances: Array, weights: Array, target: Array) -> Array:
     """Remove the quadrature's small miss of the marginal, keeping chances between 0 and 1."""
     mean = jnp.sum(chances * weights, axis=1, keepdims=True)
-    is_high = mean > target
-    room = jnp.where(is_high, chances, 1 - chances)
-    total = jnp.where(is_high, mean, 1 - mean)
-    return chances + room * (target - mean) / jnp.maximum(total, 1e-15)
+    lowered = chances * (target / jnp.maximum(mean, 1e-15))
+    raised = chances + (1 - chances) * (target - mean) / jnp.maximum(1 - mean, 1e-15)
+    return jnp.minimum(jnp.where(mean > target, lowered, raised), 1)
 
 
 def shock_kernel(

@@ -1,6 +1,6 @@
 """How many of independent events happen, and what they cost, by adding one event at a time.
 
-Only products and sums of probabilities are taken, so none can be negative.
+Each step mixes two laws, so no probability can be negative.
 """
 
 import jax
@@ -8,9 +8,28 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from opjax.propagators.squaring import product
+
 
 def _nothing_yet(chances: Array, buckets: int) -> Array:
     return jnp.zeros((buckets, *chances.shape[1:]), chances.dtype).at[0].set(1)
+
+
+def _shifted(law: Array, shift: ArrayLike, share: ArrayLike) -> Array:
+    """A `share` of the law, `shift` buckets up. What passes the last bucket is dropped."""
+    position = np.arange(len(law))
+
+    def rolled(rows: Array, by: ArrayLike) -> Array:
+        return rows.at[jnp.subtract(position, by) % len(law)].get(mode="promise_in_bounds")
+
+    # Posed as a solve, a roll transposes to another roll rather than to a far slower scatter.
+    moved = jax.lax.custom_linear_solve(
+        lambda rows: rolled(rows, jnp.negative(shift)),
+        law,
+        solve=lambda _, rows: rolled(rows, shift),
+        transpose_solve=lambda _, rows: rolled(rows, jnp.negative(shift)),
+    )
+    return moved * jnp.where(position >= shift, share, 0).reshape(-1, *[1] * (law.ndim - 1))
 
 
 def count_law(
@@ -18,14 +37,13 @@ def count_law(
 ) -> Float[Array, "buckets *batch"]:
     """The chances that 0, 1, 2, ... events happen: all of them, or the first `buckets`.
 
-    >>> count_law([0.01, 0.01, 0.5, 0.99]).round(7).tolist()
-    [0.0049005, 0.490149, 0.49505, 0.009851, 4.95e-05]
+    >>> count_law([0.5, 0.25]).tolist()
+    [0.375, 0.5, 0.125]
     """
     chances = jnp.asarray(chances, dtype=float)
 
     def include(law: Array, chance: Array) -> tuple[Array, None]:
-        moved = jnp.concatenate([jnp.zeros_like(law[:1]), law[:-1]])
-        return law * (1 - chance) + moved * chance, None
+        return law + (_shifted(law, 1, 1.0) - law) * chance, None
 
     return jax.lax.scan(include, _nothing_yet(chances, buckets or len(chances) + 1), chances)[0]
 
@@ -49,15 +67,14 @@ def loss_law(
     """
     chances = jnp.asarray(chances, dtype=float)
     whole, fraction = _split(jnp.asarray(sizes, dtype=float))
-    starts = buckets - jnp.minimum(whole, buckets).astype(int)
+    shifts = jnp.minimum(whole, buckets).astype(int)
 
     def include(law: Array, event: tuple[Array, Array, Array]) -> tuple[Array, None]:
-        chance, start, share = event
-        padded = jnp.pad(law, [(buckets + 1, 0)] + [(0, 0)] * (law.ndim - 1))
-        moved = jax.lax.dynamic_slice_in_dim(padded, start, buckets + 1)
-        return law * (1 - chance) + (moved[1:] * (1 - share) + moved[:-1] * share) * chance, None
+        chance, shift, share = event
+        moved = _shifted(law, shift, 1 - share) + _shifted(law, shift + 1, share)
+        return law + (moved - law) * chance, None
 
-    return jax.lax.scan(include, _nothing_yet(chances, buckets), (chances, starts, fraction))[0]
+    return jax.lax.scan(include, _nothing_yet(chances, buckets), (chances, shifts, fraction))[0]
 
 
 def loss_excess(
@@ -76,20 +93,24 @@ def loss_excess(
     each = jnp.broadcast_to(sizes, (names,))
     typical = jnp.maximum(each.mean(), 1e-15)
     is_reached = levels < each.sum()
+    mean = jnp.sum(each[:, None] * chances, axis=0)
     if sizes.ndim == 0 and names < buckets:
-        unit, law, blur = typical, count_law(chances), jnp.zeros(chances.shape[1:])
+        unit, law, variance = typical, count_law(chances), jnp.zeros_like(mean)
     else:
         span = jnp.max(levels, where=is_reached, initial=0.0)
         cuts = jax.lax.stop_gradient((buckets - 2) * typical / jnp.maximum(span, typical / 4))
         unit = typical / jnp.where(cuts < 1, cuts, jnp.floor(cuts))
         law, fraction = loss_law(chances, each / unit, buckets), _split(each / unit)[1]
-        blur = jnp.sum((fraction * (1 - fraction))[:, None] * chances, axis=0)
-    position = np.arange(len(law))
-    gaps = levels[:, None] / unit - position
-    shortfall = jnp.sum(jnp.maximum(gaps, 0)[..., None] * law, axis=1)
-    density = jnp.sum((jnp.maximum(1 - jnp.abs(gaps), 0) * (position > 0))[..., None] * law, axis=1)
-    mean = jnp.sum(each[:, None] * chances, axis=0)
-    excess = mean - levels[:, None] + unit * (shortfall - blur * density / 2)
+        variance = jnp.sum((fraction * (1 - fraction))[:, None] * chances, axis=0)
+    places = levels[:, None] / unit
+    gaps = places - np.arange(len(law))
+    shortfall = product(jnp.where(gaps > 0, gaps, 0), law)
+    density = product(jnp.maximum(1 - jnp.abs(gaps[:, 1:]), 0), law[1:])
+    blur = levels[:, None] * variance / (mean + 1e-15)  # the variance, given that L is the level
+    # Once blurred, buckets sample a smooth density, and a level between two biases their sum.
+    offset = places - jax.lax.stop_gradient(jnp.floor(places))
+    bias = blur / 2 + jnp.minimum(3 * blur, 1) * (offset * (1 - offset) / 2 - 1 / 12)
+    excess = mean - levels[:, None] + unit * (shortfall - bias * density)
     return jnp.where(is_reached[:, None], excess, 0)
 
 

@@ -99,8 +99,8 @@ def fit_hierarchy(
 
     >>> matrix = [[1.0, 0.72, 0.45], [0.72, 1.0, 0.4], [0.45, 0.4, 1.0]]
     >>> hierarchy, misfit = fit_hierarchy(matrix)
-    >>> hierarchy.loadings.round(6).tolist(), bool(abs(misfit).max() < 1e-9)
-    ([0.9, 0.8, 0.5], True)
+    >>> print(hierarchy.loadings, abs(misfit).max() < 1e-9)
+    [0.9 0.8 0.5] True
     """
     matrix = jnp.asarray(matrix, dtype=float)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:

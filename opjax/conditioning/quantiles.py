@@ -13,11 +13,20 @@ def normal_below(score: ArrayLike) -> Array:
     return erfc(-jnp.asarray(score) * 0.5**0.5) / 2
 
 
+@jax.custom_jvp
+def _score(chance: Array) -> Array:
+    """`ndtri`, with a derivative that need not go through its rational approximations."""
+    return ndtri(chance)
+
+
+_score.defjvps(lambda change, score, _: change * (2 * jnp.pi) ** 0.5 * jnp.exp(score**2 / 2))
+
+
 def normal_score(below: Array, above: Array) -> Array:
     """The score with these chances on its two sides, taken from the smaller for accuracy."""
     rarest = 1e-14 if below.dtype == jnp.float64 else 1e-9
     is_low = below < above
-    score = ndtri(jnp.maximum(jnp.where(is_low, below, above), rarest))
+    score = _score(jnp.maximum(jnp.where(is_low, below, above), rarest))
     return jnp.where(is_low, score, -score)
 
 

@@ -64,8 +64,10 @@ class QuantileTree:
     the quantile of a process. As `steps` grows this tends, like 1 / `steps`, to the Gaussian copula
     whose correlations are products of loadings.
 
-    >>> QuantileTree(2).table([0.2, 0.5, 0.3], 0.6).round(3).tolist()
-    [[0.512, 0.416, 0.072], [0.128, 0.644, 0.228], [0.032, 0.296, 0.672]]
+    >>> print(QuantileTree(2).table([0.2, 0.5, 0.3], 0.6))
+    [[0.512 0.416 0.072]
+     [0.128 0.644 0.228]
+     [0.032 0.296 0.672]]
     """
 
     steps: int
@@ -110,13 +112,12 @@ class QuantileTree:
         Links compose: link(a) @ link(b) is link(a b).
         """
         loading = jnp.asarray(loading, dtype=float)[..., None]
-        powers = jnp.ones_like(loading)
-        while powers.shape[-1] <= self.steps:  # by doubling, so that all derivatives exist at 0
-            powers = jnp.concatenate([powers, powers * loading], axis=-1)
-            loading = loading * loading
-        modes = _modes(self.steps, self._first)
-        scaled = powers[..., None, : self.steps + 1] * modes
-        joint = product(scaled, jnp.asarray(modes.T * modes[:, 0]))
+        exponents, powers = np.arange(self.steps + 1), jnp.ones_like(loading)
+        for bit in range(self.steps.bit_length()):  # by squaring, so that derivatives exist at 0
+            powers *= jnp.where(exponents >> bit & 1, loading, 1)
+            loading *= loading
+        modes = _modes(self.steps, self._first).astype(loading.dtype)
+        joint = product(powers[..., None, :] * modes, jnp.asarray(modes.T * modes[:, 0]))
         joint -= jax.lax.stop_gradient(jnp.minimum(joint, 0))  # round-off
         return row_laws(joint, self.weights)
 

@@ -46,8 +46,8 @@ class CorrelatedAssets(AbstractModel):
 
     >>> from opjax import BlackScholes
     >>> model = CorrelatedAssets([BlackScholes(0.2), BlackScholes(0.3)], loadings=[0.9, 0.5])
-    >>> model.correlations.round(6).tolist()
-    [[1.0, 0.45], [0.45, 1.0]]
+    >>> float(model.correlations[0, 1])
+    0.45
     """
 
     models: tuple[AbstractSpotModel, ...] = eqx.field(converter=_as_tuple)

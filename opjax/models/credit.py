@@ -1,7 +1,7 @@
 """Pools of names that can default, tied by a Gaussian copula or by common shocks."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -45,11 +45,40 @@ class Shocks(Checked):
         loading: From 0 to 1, for all names or for each. A shock kills a name of mean hazard with
             chance 1 - exp(-`loading` `size`). Other names scale the exponent by the least ratio,
             over time, of their hazard rate to the mean.
+        catastrophe: From 0 to 1: the rate of an event that kills every name, as a share of the
+            pool's lowest hazard rate. It is taken out of all hazard rates before the above apply.
     """
 
     size: Float[Array, ""] = number(POSITIVE)
     contagion: Float[Array, ""] = number(NON_NEGATIVE, default=0.0)
     loading: Float[Array, "*names"] = number(FRACTION, ndim=(0, 1), default=1.0)
+    catastrophe: Float[Array, ""] = number(FRACTION, default=0.0)
+
+
+class ShockDate(NamedTuple):
+    """The shock tree on one date. Its nodes count shocks, and one more is the catastrophe.
+
+    Attributes:
+        expected: The mean number of shocks so far.
+        catastrophe: The catastrophe's cumulative hazard.
+        counts: The law of the number of shocks, if there was no catastrophe.
+        hazards: Each name's cumulative hazard, given that number.
+        jumps: What one shock adds to it.
+    """
+
+    expected: Float[Array, ""]
+    catastrophe: Float[Array, ""]
+    counts: Float[Array, " nodes"]
+    hazards: Float[Array, "names nodes"]
+    jumps: Float[Array, " names"]
+
+    @property
+    def weights(self) -> Float[Array, " nodes+1"]:
+        return jnp.append(self.counts * jnp.exp(-self.catastrophe), -jnp.expm1(-self.catastrophe))
+
+    @property
+    def chances(self) -> Float[Array, "names nodes+1"]:
+        return jnp.pad(-jnp.expm1(-self.hazards), ((0, 0), (0, 1)), constant_values=1)
 
 
 class CreditPool(AbstractModel):
@@ -138,35 +167,47 @@ class CreditPool(AbstractModel):
             return jnp.asarray(1 / len(self.hazard_rates))
         return self.notionals / self.notionals.sum()
 
-    def _hazards(
-        self, start: ArrayLike, ends: Float[Array, " dates"]
-    ) -> Float[Array, "dates names"]:
-        """The hazard rates integrated from `start` to each of `ends`."""
+    @property
+    def _rates(self) -> Float[Array, "names times"]:
+        return self.hazard_rates.reshape(len(self.hazard_rates), -1)
+
+    def _spent(self, start: ArrayLike, ends: Float[Array, " dates"]) -> Float[Array, "dates times"]:
+        """The years from `start` to each of `ends` in which each column of hazard rates holds."""
         if self.times is None:
-            return (ends - start)[:, None] * self.hazard_rates
+            return (ends - start)[:, None]
         opens = jnp.concatenate([jnp.zeros(1), self.times[:-1]])
         lengths = jnp.append(jnp.diff(opens), jnp.inf)
-        dates = jnp.append(ends, start)[:, None]
-        spent = jnp.where(
-            dates < opens, 0, jnp.where(dates - opens < lengths, dates - opens, lengths)
-        )
-        return product(spent[:-1] - spent[-1], self.hazard_rates.T)
+        since = jnp.append(ends, start)[:, None] - opens
+        spent = jnp.where(since < 0, 0, jnp.where(since < lengths, since, lengths))
+        return spent[:-1] - spent[-1]
 
-    def _jumps(self, shocks: Shocks) -> Float[Array, " names"]:
-        """What a shock adds to each cumulative hazard: no more than its curve has room for."""
-        rates = self.hazard_rates.reshape(len(self.hazard_rates), -1)
+    def _hazards(self, start: ArrayLike, ends: Array) -> Float[Array, "dates names"]:
+        """The hazard rates integrated from `start` to each of `ends`."""
+        return product(self._spent(start, ends), self._rates.T)
+
+    def _shock_date(self, start: ArrayLike, date: Array, nodes: int) -> ShockDate:
+        """The shock tree at `date`, seen from `start`, with `nodes` counting the catastrophe's."""
+        shocks, spent = self.shocks, self._spent(start, date[None])[0]
+        assert shocks is not None
+        fatal = shocks.catastrophe * self._rates.min(axis=0)
+        rates = self._rates - fatal
         mean = rates.mean(axis=0)
+        # A shock may add no more to a name's hazard than its curve has room for at every time.
         ratios = jnp.where(mean > 0, rates / jnp.where(mean > 0, mean, 1), len(rates))
-        return shocks.loading * shocks.size * ratios.min(axis=1)
+        jumps = shocks.loading * shocks.size * ratios.min(axis=1)
+        expected = jnp.sum(mean * spent) / shocks.size
+        counts = shock_kernel(0.0, expected, shocks.contagion, nodes - 1, rows=1)[0]
+        hazards = shock_table(jnp.sum(rates * spent, axis=1), jumps, counts)
+        return ShockDate(expected, jnp.sum(fatal * spent), counts, hazards, jumps)
 
     def _table(
-        self, hazards: Float[Array, " names"], nodes: int
+        self, start: ArrayLike, date: Array, nodes: int
     ) -> tuple[Float[Array, " nodes"], Float[Array, "names nodes"]]:
-        """The common nodes' weights, and chances of default on them, at cumulative `hazards`."""
+        """The common nodes' weights at `date`, and on each the chances of default since `start`."""
         if self.shocks is not None:
-            expected = hazards.mean() / self.shocks.size
-            weights = shock_kernel(0.0, expected, self.shocks.contagion, nodes, rows=1)[0]
-            return weights, -jnp.expm1(-shock_table(hazards, self._jumps(self.shocks), weights))
+            tree = self._shock_date(start, date, nodes)
+            return tree.weights, tree.chances
+        hazards = self._hazards(start, date[None])[0]
         if self.correlation is not None:
             return gaussian_table(hazards, equal_loading(self.correlation), nodes)
         if self.loadings is not None:

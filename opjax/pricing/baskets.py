@@ -109,7 +109,7 @@ def _payoffs_given_factor(
     spots = _spots_by_score(model, market, date, (tree.edges[:-1], tree.edges[1:]), level, elapsed)
     arguments = tree, model.hierarchy, option._weighted(spots), option.strike.ravel()
     if option.payoff == "weighted_sum":
-        frequencies = (64 if len(spots) <= _FEW_ASSETS else 16) * level.detail
+        frequencies = (64 if len(spots) <= _FEW_ASSETS else 12) * level.detail
         calls, puts = sum_excess(*arguments, frequencies)
     else:
         calls, puts = extreme_excess(*arguments, 24 * level.detail, option.payoff == "max")

@@ -1,6 +1,7 @@
 """The right to cancel a tranche, by backward induction on the shock tree."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,16 +9,30 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from opjax._fields import Rule
-from opjax.conditioning.absorption import shock_kernel, shock_table
+from opjax.conditioning.absorption import shock_kernel
 from opjax.conditioning.counts import thinning
-from opjax.contracts.credit import Cancellable
+from opjax.contracts.credit import Cancellable, Tranche
 from opjax.market import Market
-from opjax.models.credit import CreditPool
+from opjax.models.credit import CreditPool, ShockDate
 from opjax.pricing.credit import SHOCK_NODES, swap_outcome, swap_rules, tranche_losses
 from opjax.pricing.level import Level, Outcome, check_size
 from opjax.propagators.squaring import product
 
 _LEAST_STEPS = 6  # over the tranche's life, for each unit of detail
+
+
+class Observed(NamedTuple):
+    """What the buyer sees: states (nodes, defaults), with one column if defaults are not seen.
+
+    Attributes:
+        losses: The tranche's mean loss in each state, at each time.
+        start: The law of the defaults on each node, at the first time.
+        move: The mean of values one step later, from the shocks' kernel, the values and the step.
+    """
+
+    losses: Float[Array, "times nodes defaults"]
+    start: Float[Array, "*#nodes defaults"]
+    move: Callable[[Array, Array, Array], Array]
 
 
 def cancellation_rules(model: CreditPool, contract: Cancellable, market: Market) -> Iterator[Rule]:
@@ -50,47 +65,59 @@ def _times(contract: Cancellable, now: Array, level: Level) -> tuple[Array, np.n
     return jnp.append(times, contract.tranche.expiry), np.arange(times.size) % steps == 0
 
 
-def _right_to_cancel(
-    model: CreditPool, contract: Cancellable, market: Market, level: Level, now: Array
-) -> Array:
-    """Today's value of the right, for each unit of notional.
+def _seeing_shocks(model: CreditPool, tranche: Tranche, trees: ShockDate, level: Level) -> Observed:
+    """The state is the node of the shock tree, on which losses are known only in the mean."""
 
-    Values are an array (shocks, defaults), whose last axis has one entry if defaults are not seen.
-    """
-    tranche, shocks, names = contract.tranche, model.shocks, len(model.hazard_rates)
-    assert shocks is not None
-    nodes, is_optimal = SHOCK_NODES * level.detail, contract.rule == "optimal"
-    times, is_date = _times(contract, now, level)
-    hazards = model._hazards(now, times)
-    expected, jumps = hazards.mean(axis=1) / shocks.size, model._jumps(shocks)
-    weights = jax.vmap(lambda mean: shock_kernel(0.0, mean, shocks.contagion, nodes, 1)[0])(
-        expected
-    )
-    tables = jax.vmap(shock_table, (0, None, 0))(hazards, jumps, weights)
+    def losses(tree: ShockDate) -> Array:
+        return tranche_losses(model, tranche, tree.chances, level).T
 
-    if is_optimal:
-        check_size("the shocks' kernels", (4, nodes, names, names), 'set rule="lower_bound"')
-        pool_loss = jnp.mean(1 - model.recovery) * np.arange(names + 1) / names
-        width = tranche.detachment - tranche.attachment
-        loss = jnp.clip((pool_loss - tranche.attachment) / width, 0, 1)
-        losses = jnp.broadcast_to(loss, (times.size, nodes, names + 1))
-        strikes = jax.vmap(thinning, (0, None))(jumps.mean() * np.arange(nodes), names)
-        calm = tables[:, :, 0].mean(axis=1)
-        start = jax.vmap(lambda h: thinning(h, names, rows=1)[0])(tables[0].mean(axis=0))
-    else:
-        on_date = jax.checkpoint(lambda t: tranche_losses(model, tranche, -jnp.expm1(-t), level).T)
-        losses, start = jax.lax.map(on_date, tables), jnp.ones((nodes, 1))
+    def move(kernel: Array, values: Array, step: Array) -> Array:
+        return product(kernel, values)
 
-    def expect(values: Float[Array, "nodes defaults"], step: Array) -> Array:
-        kernel = shock_kernel(expected[step], expected[step + 1], shocks.contagion, nodes)
-        if not is_optimal:
-            return product(kernel, values)
+    return Observed(jax.lax.map(jax.checkpoint(losses), trees), jnp.ones(1), move)
+
+
+def _seeing_defaults(model: CreditPool, tranche: Tranche, trees: ShockDate) -> Observed:
+    """The state is the node and the count of defaults: all there is to know of identical names."""
+    dates, names, nodes = trees.hazards.shape
+    check_size("the shocks' kernels", (4, nodes, names, names), 'set rule="lower_bound"')
+    pool_loss = jnp.mean(1 - model.recovery) * np.arange(names + 1) / names
+    loss = (pool_loss - tranche.attachment) / (tranche.detachment - tranche.attachment)
+    loss = jnp.clip(loss, 0, 1)
+    losses = jnp.broadcast_to(loss, (dates, nodes + 1, names + 1)).at[:, -1].set(loss[-1])
+    hazards = trees.hazards.mean(axis=1)
+    strikes = jax.vmap(thinning, (0, None))(trees.jumps.mean() * np.arange(nodes), names)
+    reached = np.arange(nodes)[:, None] + np.arange(nodes)
+
+    def move(kernel: Array, values: Array, step: Array) -> Array:
         # Survivors are thinned once by the passing of time, and once by the shocks that came.
-        values = product(values, thinning(calm[step + 1] - calm[step], names).T)
-        reached = np.arange(nodes)[:, None] + np.arange(nodes)
+        values = product(values, thinning(hazards[step + 1, 0] - hazards[step, 0], names).T)
         chances = jnp.take_along_axis(kernel, reached % nodes, axis=1) * (reached < nodes)
         ahead = chances[..., None] * values[reached % nodes]
         return jnp.einsum("kmn,mdn->kd", ahead, strikes, precision="highest")
+
+    start = jax.vmap(lambda h: thinning(h, names, rows=1)[0])(jnp.append(hazards[0], 1.0))
+    return Observed(losses, start, move)
+
+
+def _right_to_cancel(
+    model: CreditPool, contract: Cancellable, market: Market, level: Level, now: Array
+) -> Array:
+    """Today's value of the right, for each unit of notional."""
+    tranche, shocks, nodes = contract.tranche, model.shocks, SHOCK_NODES * level.detail
+    assert shocks is not None
+    times, is_date = _times(contract, now, level)
+    trees = jax.vmap(lambda time: model._shock_date(now, time, nodes))(times)
+    if contract.rule == "optimal":
+        losses, start, move = _seeing_defaults(model, tranche, trees)
+    else:
+        losses, start, move = _seeing_shocks(model, tranche, trees, level)
+
+    def expect(values: Float[Array, "nodes defaults"], step: Array) -> Array:
+        earlier, later = trees.expected[step], trees.expected[step + 1]
+        calm = move(shock_kernel(earlier, later, shocks.contagion, nodes - 1), values[:-1], step)
+        fatal = -jnp.expm1(trees.catastrophe[step] - trees.catastrophe[step + 1])
+        return values.at[:-1].set(calm + fatal * (values[-1] - calm))
 
     discounts = market.discount((times[1:] + times[:-1]) / 2)
     premiums = tranche.spread * jnp.diff(tranche._annuity(market, times))
@@ -102,12 +129,13 @@ def _right_to_cancel(
         later = values + (discount + premium / 2) * losses[step + 1]
         values = jax.vmap(expect, (0, None))(later, step)
         values -= (discount - premium / 2) * losses[step] + premium
-        floor = jnp.where(jnp.asarray(is_date)[step], 0, -jnp.inf)
-        return values.at[0].set(jnp.where(values[0] < floor, 0, values[0])), None
+        is_cancelled = jnp.asarray(is_date)[step] & (values[0] < 0)
+        return values.at[0].set(jnp.where(is_cancelled, 0, values[0])), None
 
     nothing = jnp.zeros((2, *losses.shape[1:]))
     held, kept = jax.lax.scan(back, nothing, jnp.arange(is_date.size), reverse=True)[0]
-    return jnp.sum(weights[0][:, None] * start * (held - kept)) / market.discount(now)
+    weights = jax.tree.map(lambda field: field[0], trees).weights
+    return jnp.sum(weights[:, None] * start * (held - kept)) / market.discount(now)
 
 
 def cancellable_outcome(

@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from opjax._fields import Rule
-from opjax.conditioning.absorption import shock_kernel
 from opjax.conditioning.counts import count_law, loss_excess
 from opjax.contracts.credit import CDS, AbstractCreditSwap, CDSIndex, NthToDefault, Tranche
 from opjax.market import Market
@@ -16,10 +15,12 @@ from opjax.models.credit import CreditPool
 from opjax.pricing.level import SIZES, Level, Outcome, check_size
 from opjax.propagators.squaring import product
 
-TIME_STEPS = 48  # for each unit of detail, like the three below
+# For each unit of detail.
 SHOCK_NODES = 24
-_FEW_NAMES = 32  # these can afford twice the dates and common nodes
-_STORED_STEPS = 2**24  # numbers; above it a reverse pass recomputes each date's loss law
+_TIME_STEPS = 48
+
+_FEW_NAMES = 32  # these can afford more dates, common nodes and loss buckets
+_MANY_NAMES = 256  # above it one name's loss is a small part of a bucket, so more are needed
 
 
 def swap_rules(model: CreditPool, contract: AbstractCreditSwap, market: Market) -> Iterator[Rule]:
@@ -42,7 +43,7 @@ def swap_rules(model: CreditPool, contract: AbstractCreditSwap, market: Market) 
     if model.shocks is not None and isinstance(contract, NthToDefault | Tranche):
         yield (
             _shocks_left_out(model, contract.expiry) < 2e-3,
-            f"Shocks: more than {SHOCK_NODES * SIZES[0]} shocks are too likely for the tree; "
+            f"Shocks: more than {SHOCK_NODES * SIZES[0] - 2} shocks are too likely for the tree; "
             "raise `size` or lower `contagion`",
         )
 
@@ -50,11 +51,8 @@ def swap_rules(model: CreditPool, contract: AbstractCreditSwap, market: Market) 
 @jax.jit
 def _shocks_left_out(model: CreditPool, expiry: Array) -> Array:
     """The share of the pool that is alive on the last node of the coarsest shock tree."""
-    assert model.shocks is not None
-    nodes, shocks = SHOCK_NODES * SIZES[0], model.shocks
-    expected = model._hazards(0.0, expiry[None]).mean() / shocks.size
-    last = shock_kernel(0.0, expected, shocks.contagion, nodes, rows=1)[0, -1]
-    return last * jnp.exp(-nodes * model._jumps(shocks)).mean()
+    tree = model._shock_date(0.0, expiry, SHOCK_NODES * SIZES[0])
+    return tree.counts[-1] * jnp.exp(-tree.hazards[:, -1]).mean()
 
 
 def leg_weights(
@@ -81,7 +79,8 @@ def tranche_losses(
 
 
 def _buckets(model: CreditPool, level: Level) -> int:
-    return 32 * level.detail
+    names = len(model.hazard_rates)
+    return level.detail * (256 if names <= _FEW_NAMES else 32 if names <= _MANY_NAMES else 44)
 
 
 def _through_time(
@@ -99,9 +98,9 @@ def _through_time(
     names = len(model.hazard_rates)
     effort = level.detail * (2 if names <= _FEW_NAMES else 1)
     count = min(3 * effort, 48)
-    nodes = 16 * effort + 1 if model.shocks is None else SHOCK_NODES * level.detail
-    steps = names * nodes * _buckets(model, level)
-    check_size("the loss distribution", (steps // 8,), "lower `resolution`, or use fewer names")
+    nodes = 16 * effort if model.shocks is None else SHOCK_NODES * level.detail
+    shape = (count * names + 8 * _buckets(model, level), nodes)
+    check_size("the pool's tables", (2, *shape), "lower `resolution`, or use fewer names")
     sizes = model._shares * (1 - model.recovery + 1e-12)
 
     def clock(dates: Array) -> Array:
@@ -113,12 +112,9 @@ def _through_time(
     shares = jnp.interp(*jax.lax.stop_gradient((targets**2, readings**2, times / times[-1])))
     dates = now + shares * (times[-1] - now)
 
-    def mean(hazards: Array) -> Array:
-        weights, chances = model._table(hazards, nodes)
-        return jnp.sum(given(chances) * weights, axis=-1)
-
-    on_date = jax.checkpoint(mean) if count * steps > _STORED_STEPS else mean
-    means = jax.lax.map(on_date, model._hazards(now, dates))
+    weights, chances = jax.vmap(lambda date: model._table(now, date, nodes))(dates)
+    # In a reverse pass, recomputing a date's law is faster than fetching it from memory.
+    means = jnp.sum(jax.lax.map(jax.checkpoint(given), chances) * weights[:, None], axis=-1)
     knots = jnp.concatenate([jnp.zeros(1), clock(dates)])
     return product(_cardinal(knots / readings[-1], readings / readings[-1])[:, 1:], means)
 
@@ -173,7 +169,7 @@ def swap_outcome(
     elapsed: Array | None,
 ) -> Outcome:
     now = 0.0 if elapsed is None else elapsed
-    times = now + (contract.expiry - now) * np.linspace(0, 1, TIME_STEPS * level.detail + 1)
+    times = now + (contract.expiry - now) * np.linspace(0, 1, _TIME_STEPS * level.detail + 1)
     paid, retired = _expected_losses(model, contract, times, now, level)
     shape = contract.attachment.shape if isinstance(contract, Tranche) else ()
     on_losses, on_notional = leg_weights(contract, market, times)
