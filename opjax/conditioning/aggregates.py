@@ -95,7 +95,7 @@ def extreme_excess(
     """
     means = jnp.sum(tree.weights * values, axis=1)
     # Each node's mass is spread over the gap to its neighbours, which keeps its mean.
-    gaps = jnp.abs(jnp.gradient(values, axis=1)) + 1e-6 * means[:, None]
+    gaps = jnp.abs(jnp.asarray(jnp.gradient(values, axis=1))) + 1e-6 * means[:, None]
     matters = tree.weights * (1 + values / means[:, None]) > 1e-9
     ends = jnp.stack(
         [

@@ -48,7 +48,7 @@ class JointLattice:
         spectrum = functools.reduce(
             lambda x, axis: jnp.fft.fft(x, axis=axis), others, jnp.fft.rfft(values, axis=last)
         )
-        spectrum *= jnp.exp(-variance * form / 2)
+        spectrum *= jnp.exp(-jnp.multiply(variance, form) / 2)
         spectrum = functools.reduce(lambda x, axis: jnp.fft.ifft(x, axis=axis), others, spectrum)
         return jnp.fft.irfft(spectrum, self.cells + 1, axis=last)
 

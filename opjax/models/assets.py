@@ -102,12 +102,12 @@ class CorrelatedAssets(AbstractModel):
         )
         if self.loadings is None:
             yield (
-                np.ndim(self.correlation) == 2 and self.sector_loadings is None,
+                getattr(self.correlation, "ndim", 0) == 2 and self.sector_loadings is None,
                 "`sectors` go with a matrix alone, or with `loadings` and `sector_loadings`",
             )
         else:
             yield (
-                np.shape(self.sector_loadings) == (max(sectors) + 1,),
+                getattr(self.sector_loadings, "size", 0) == max(sectors) + 1,
                 f"give one of `sector_loadings` for each of the {max(sectors) + 1} sectors",
             )
 

@@ -121,11 +121,11 @@ class CreditPool(AbstractModel):
         lists["shocks.loading"] = None if self.shocks is None else self.shocks.loading
         for name, value in lists.items():
             yield (
-                np.shape(value) in ((), (names,)),
-                f"`{name}` has {np.size(value)} entries for {names} `hazard_rates`; match them",
+                value is None or value.shape in ((), (names,)),
+                f"`{name}` has the wrong length for {names} `hazard_rates`; give one for each",
             )
         yield (
-            self.hazard_rates.shape[1:] == np.shape(self.times),
+            self.hazard_rates.shape[1:] == (() if self.times is None else self.times.shape),
             "`hazard_rates` needs a row for each name and a column for each of `times`; "
             "without `times`, one number for each name",
         )
@@ -154,7 +154,7 @@ class CreditPool(AbstractModel):
             return moved[:, :-1] / alive[:, None], 12 * jnp.log1p(moved[:, -1] / alive)
 
         rates = jax.lax.scan(advance, jnp.eye(live), length=12 * _RATING_YEARS)[1]
-        return cls(rates.T[start], times=np.arange(1, len(rates) + 1) / 12, **fields)
+        return cls(rates.T[start], times=jnp.arange(1, len(rates) + 1) / 12, **fields)
 
     def survival(self, time: Float[ArrayLike, ""]) -> Float[Array, " names"]:
         """Each name's chance of no default until `time` (years)."""

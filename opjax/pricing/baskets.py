@@ -40,7 +40,10 @@ def basket_rules(
     """What must hold between the three arguments."""
     assets = len(model.models)
     wanted = f"one number for each of the {assets} assets"
-    yield np.shape(market.spot) == (assets,), f"Market.spot must be a list with {wanted}"
+    yield (
+        getattr(market.spot, "shape", ()) == (assets,),
+        f"Market.spot must be a list with {wanted}",
+    )
     yield (
         isinstance(market.dividend_yield, Curve) or market.dividend_yield.shape in ((), (assets,)),
         f"Market.dividend_yield must be one for all assets, or {wanted}",
@@ -50,8 +53,8 @@ def basket_rules(
         "Market.dividends cannot say which asset pays; use `dividend_yield` for several assets",
     )
     option = contract.option if isinstance(contract, BermudanBasket) else contract
-    if isinstance(option, Basket):
-        yield np.shape(option.weights) in ((), (assets,)), f"Basket.weights must have {wanted}"
+    if isinstance(option, Basket) and option.weights is not None:
+        yield option.weights.size == assets, f"Basket.weights must have {wanted}"
     if isinstance(option, WorstOfAutocallable):
         yield option.initial.size == assets, f"WorstOfAutocallable.initial must have {wanted}"
 

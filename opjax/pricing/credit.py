@@ -110,7 +110,7 @@ def _through_time(
     readings = jnp.concatenate([jnp.zeros(1), clock(times[1:])])
     targets = readings[-1] * np.sin(np.pi / 2 * np.arange(1, count + 1) / count) ** 2
     shares = jnp.interp(*jax.lax.stop_gradient((targets**2, readings**2, times / times[-1])))
-    dates = now + shares * (times[-1] - now)
+    dates = shares * (times[-1] - now) + now
 
     weights, chances = jax.vmap(lambda date: model._table(now, date, nodes))(dates)
     # In a reverse pass, recomputing a date's law is faster than fetching it from memory.

@@ -273,7 +273,7 @@ EQUITY = ox.Tranche(0.0, 0.03, expiry=5.0)
         (lambda: ox.bootstrap_hazards([44.5], 5.0, 0.4), "spreads must be a decimal"),
         (lambda: ox.bootstrap_hazards([[0.01, 0.02]], [5.0], 0.4), "a column for each tenor"),
         (lambda: pool_of([0.01, -0.01]), r"hazard_rates.*position \[1\]"),
-        (lambda: pool_of(notionals=[1.0]), "`notionals` has 1 entries for 2"),
+        (lambda: pool_of(notionals=[1.0]), "`notionals` has the wrong length for 2"),
         (lambda: pool_of(times=[5.0]), "a column for each of `times`"),
         (lambda: pool_of(correlation=-0.1), "correlation must be a number from 0 to 1"),
         (lambda: pool_of(correlation=0.3, shocks=ox.Shocks(0.1)), "only one of"),
