@@ -15,7 +15,7 @@ from opjax.lattice.differences import central_bands
 from opjax.models.base import AbstractSpotModel, VolShifted
 from opjax.models.composite import Composite
 from opjax.models.regimes import Reach, RegimeChain
-from opjax.models.volatility import BlackScholes, Diffusion
+from opjax.models.volatility import BlackScholes, Diffusion, LocalVol
 
 _TAIL = 11.0  # the lattice leaves out paths of chance exp(-_TAIL)
 _FARTHEST = 12.0  # in log spot; beyond it a martingale's payoffs are linear to 1e-5
@@ -213,6 +213,13 @@ class Dynamics:
             score = jnp.sqrt(score**2 + _TAIL**2 * nu / (2 * lengths.sum()))
         slowness = 1 / (scales[1] * deviations.reshape(2, -1) + 1e-12)
         crossed = jnp.cumsum((slowness[:, 1:] + slowness[:, :-1]) / 2 * np.diff(offsets), axis=1)
+        if isinstance(self.today.diffusion, LocalVol):
+            # A fitted vol at spot swings with every quote. The average over a deviation, rounded,
+            # keeps the lattice still, so that a refit moves the price as its gradient says.
+            root = jnp.sqrt(lengths.sum())
+            tail = jax.vmap(lambda row: jnp.interp(1.0, row, offsets[1:]))(crossed).mean()
+            tail = root * 2 ** (jnp.round(2 * jnp.log2(tail / root)) / 2)
+            width = tail * scales[0] / (scales[1] + 1e-12)
         is_short = crossed < score + tail / 2
         down, up = jnp.asarray(offsets)[jnp.minimum(is_short.sum(axis=1) + 1, offsets.size - 1)]
         return down, up, width
