@@ -41,11 +41,11 @@ def _spot_guesses(kind: type, quotes: Quotes | Targets, fixed: Mapping[str, Any]
         "p_up": 0.3,
         "eta_up": 15.0,
         "eta_down": 6.0,
-        "vols": [near, 0.6 * min(near, far), 1.6 * max(near, far)],
-        "generator": [[-3.0, 2.0, 1.0], [0.5, -0.7, 0.2], [2.0, 1.0, -3.0]],
-        "betas": [0.0, 0.0, 0.0],
-        "nu_up": [0.02, 0.02, 0.02],
-        "nu_down": [0.1, 0.1, 0.1],
+        "vols": [1.1 * max(near, far), 0.7 * min(near, far)],
+        "generator": [[-3.0, 3.0], [0.5, -0.5]],
+        "betas": [0.0, 0.0],
+        "nu_up": [0.02, 0.02],
+        "nu_down": [0.1, 0.1],
         "reference": spot,
     }
     own: dict[type, dict[str, Any]] = {

@@ -5,7 +5,6 @@ last point where those were computed. So the costly prices are needed a few time
 derivatives, and yet they are the ones fitted.
 """
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -119,19 +118,12 @@ def _optimality(problem: Joint, x: Array) -> tuple[Array, Array]:
 
     drift, correction = jax.jacfwd(gap, has_aux=True)(x)
 
-    def along(direction: Array) -> tuple[Array, Array]:
-        def slopes(x: Array, correction: Array) -> tuple[Array, Array]:
-            def cost(x: Array, values: Array) -> Array:
-                moved = eqx.tree_at(lambda p: p.objective.values, problem, values)
-                return moved.corrected(correction).cost(x)
+    def cost(x: Array, correction: Array) -> Array:
+        return problem.corrected(correction).cost(x)
 
-            return jax.grad(cost, (0, 1))(x, problem.objective.values)
-
-        at = x, correction
-        own, to_quotes = jax.jvp(slopes, at, (direction, jnp.zeros_like(correction)))[1]
-        return own + jax.jvp(slopes, at, (jnp.zeros_like(x), drift @ direction))[1][0], to_quotes
-
-    return jax.vmap(along, out_axes=(1, 0))(jnp.eye(x.size))
+    # A quote enters the cost only as minus a correction does.
+    own, mixed = jax.jacfwd(jax.grad(cost, (0, 1)))(x, correction)
+    return own + mixed.T @ drift, -mixed.T
 
 
 @compiled()

@@ -107,14 +107,15 @@ class _Quadratic:
         return bool(self.step(1e-2)[1] <= tolerance * self.cost + floor)
 
 
-def _fall(point: Point, trial: Point, promised: float) -> float:
+def _fall(point: Point, trial: Point, promised: float, lowest: float) -> float:
     """By how much a step lowers the cost.
 
     Lattices move with the parameters but carry no gradient, which blurs small changes in the
-    cost. The slopes at both ends of the step still tell them.
+    cost. The slopes at both ends of the step still tell them, but are not followed far above the
+    `lowest` cost so far.
     """
     fall = point.cost - trial.cost
-    if not max(promised, abs(fall)) < _BLUR * point.cost:
+    if not max(promised, abs(fall), 10 * (trial.cost - lowest)) < _BLUR * point.cost:
         return fall
     change = (point.jacobian + trial.jacobian) @ (trial.x - point.x) / 2
     return -float(change @ (2 * point.errors + change))
@@ -122,7 +123,7 @@ def _fall(point: Point, trial: Point, promised: float) -> float:
 
 def _gauss_newton(problem: Problem, point: Point, search: Search, tolerance: float) -> Ending:
     damping, refusals, falls = 0.03, 0, list[float]()
-    local = _Quadratic(point)
+    local, lowest = _Quadratic(point), point.cost
     for _ in range(search.max_steps):
         is_creeping = len(falls) >= 10 and sum(falls[-10:]) < _LOOSE * local.cost
         if refusals > 6 or is_creeping or local.is_level(tolerance):
@@ -132,10 +133,11 @@ def _gauss_newton(problem: Problem, point: Point, search: Search, tolerance: flo
             damping *= 2
             step, promised = local.step(damping)
         trial = point_at(problem, point.x + step)
-        if (fall := _fall(point, trial, promised)) > 0:
+        if (fall := _fall(point, trial, promised, lowest)) > 0:
             damping *= max(0.2, 1 - (2 * min(fall / promised, 1) - 1) ** 3)
             point, local, refusals = trial, _Quadratic(trial), 0
             falls.append(fall)
+            lowest = min(lowest, point.cost)
         else:
             refusals += 1
             # Damping far below the curvature along the step would not shorten it.

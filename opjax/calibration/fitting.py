@@ -12,7 +12,7 @@ from jaxtyping import ArrayLike, Float
 
 from opjax._fields import check_tree, is_traced
 from opjax.black import black_price, implied_vol
-from opjax.calibration._american import model_premiums
+from opjax.calibration._american import american_prices
 from opjax.calibration._guesses import guess, held_by_default
 from opjax.calibration._joint import Joint, fit_jointly
 from opjax.calibration._objective import (
@@ -99,6 +99,8 @@ def calibrate(
             raise OpjaxError("a LocalVol fitted expiry by expiry has one start; leave `starts` out")
         title = "LocalVol" if start is None else type(start).__name__
         parts = starts if isinstance(problem, Joint) else len(problem.slices)
+        if isinstance(data, Quotes) and data.exercise == "american":
+            parts += (1 if is_joint else parts) + 2 * np.unique(data.expiry).size
         with progress_bar(title, parts, progress) as callbacks:
             search = Search(optimizer, max_steps, *callbacks)
             solution = _solve(problem, start or earlier, search, starts)
@@ -198,13 +200,22 @@ def _starting_point(
 def _as_american(
     solution: Solution, quotes: Quotes, settings: Settings, search: Search
 ) -> tuple[Solution, np.ndarray, np.ndarray]:
-    """Fit again, with the model's own premiums in place of the constant-vol ones in the quotes."""
-    premiums = model_premiums(solution.model, quotes, settings.resolution)
-    vols = np.asarray(implied_vol(np.asarray(quotes.price) - premiums, *BlackTerms.of(quotes)))
+    """Fit again, with the model's own premiums in place of the constant-vol ones in the quotes.
+
+    Returns that fit, its premiums, and the vols that it aimed at.
+    """
+
+    def premiums(found: Solution) -> np.ndarray:
+        prices = american_prices(found.model, quotes, settings.resolution, search.finish_part)
+        return prices - found.prices
+
+    european = np.asarray(quotes.price) - np.maximum(premiums(solution), 0)
+    vols = np.asarray(implied_vol(european, *BlackTerms.of(quotes)))
     vols = np.where(vols > 0, vols, quotes.vol)
-    problem = problem_for(solution.model, quotes, vols, settings)
-    solution = _solve(problem, solution.model, search, 1)
-    return solution, model_premiums(solution.model, quotes, settings.resolution), vols
+    solution = _solve(
+        problem_for(solution.model, quotes, vols, settings), solution.model, search, 1
+    )
+    return solution, premiums(solution), vols
 
 
 def _warn_of_faint_prices(title: str, quotes: Quotes, prices: np.ndarray) -> None:

@@ -91,7 +91,7 @@ def resolve(name: object, known: Iterable[str], what: str) -> str:
 
 
 def check_format(version: Any) -> None:
-    if type(version) not in (int, float) or version != FORMAT:
+    if isinstance(version, bool) or version not in (FORMAT, str(FORMAT)):
         raise OpjaxError(
             f"`format` is {str(version)[:20]!r}, but this opjax reads format {FORMAT}; upgrade "
             "opjax, or correct it"
@@ -231,7 +231,7 @@ def decode(value: Any, where: str, calendar: Calendar, default: type | None = No
         return value
     given = dict(value)
     key = next((key for key in given if _loose(key) == "type"), None)
-    if key is None and default is None:
+    if (not given[key]) if key else default is None:
         raise OpjaxError(f'{where} needs a "type", as in {{"type": "BlackScholes", "vol": 0.2}}')
     name = given.pop(key) if key else getattr(default, "__name__", None)
     try:
