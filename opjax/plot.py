@@ -167,7 +167,7 @@ def vega_map(fit: Fit, vegas: Float[ArrayLike, " quotes"], buckets: int = 24) ->
     ticks = np.arange(strikes.size)[:: math.ceil(strikes.size / _MOST_LABELS)]
     axes.set_xticks(ticks + 0.5, [f"{strike:.4g}" for strike in strikes[ticks]], fontsize=8)
     _label_rows(axes, times)
-    axes.set(xlabel="strike (grey: no quote)", ylabel="expiry")
+    axes.set(xlabel="lowest strike in the bucket (grey: no quote)", ylabel="expiry")
     axes.set_title(f"Vega by quote: {sums.sum():,.4g} for a vol point in all")
     figure.colorbar(mesh, label="price change for a vol point")
     return figure

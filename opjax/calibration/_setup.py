@@ -7,12 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from opjax.calibration._joint import Joint
+from opjax.calibration._joint import Joint, fit_jointly
 from opjax.calibration._knots import Knots
 from opjax.calibration._objective import Objective
+from opjax.calibration._optimize import Search
 from opjax.calibration._parameters import Parameters
 from opjax.calibration._pricers import ContractPricer, Pricer
 from opjax.calibration._smiles import SmilePricer
+from opjax.calibration._solution import Solution
 from opjax.calibration._surface import Surface
 from opjax.calibration.quotes import Quotes
 from opjax.calibration.targets import Targets
@@ -85,3 +87,10 @@ def problem_for(
         objective,
         np.zeros(len(quotes)),
     )
+
+
+def solve(problem: Joint | Surface, start: Any, search: Search, starts: int = 1) -> Solution:
+    """A joint problem holds its own start; a surface takes one from `start`, if there is one."""
+    if isinstance(problem, Joint):
+        return fit_jointly(problem, search, starts)
+    return problem.fit(start, search)

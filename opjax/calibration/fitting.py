@@ -12,9 +12,9 @@ from jaxtyping import ArrayLike, Float
 
 from opjax._fields import check_tree, is_traced
 from opjax.black import black_price, implied_vol
-from opjax.calibration._american import american_prices
+from opjax.calibration._american import fit_as_american
 from opjax.calibration._guesses import guess, held_by_default
-from opjax.calibration._joint import Joint, fit_jointly
+from opjax.calibration._joint import Joint
 from opjax.calibration._objective import (
     LOSSES,
     BlackTerms,
@@ -26,8 +26,7 @@ from opjax.calibration._optimize import Search
 from opjax.calibration._parameters import with_values
 from opjax.calibration._pricers import ContractPricer
 from opjax.calibration._progress import progress_bar
-from opjax.calibration._setup import Settings, in_current_precision, problem_for
-from opjax.calibration._solution import Solution
+from opjax.calibration._setup import Settings, in_current_precision, problem_for, solve
 from opjax.calibration.fit import Fit
 from opjax.calibration.quotes import Quotes
 from opjax.calibration.targets import Targets
@@ -103,10 +102,10 @@ def calibrate(
             parts += (1 if is_joint else parts) + 2 * np.unique(data.expiry).size
         with progress_bar(title, parts, progress) as callbacks:
             search = Search(optimizer, max_steps, *callbacks)
-            solution = _solve(problem, start or earlier, search, starts)
+            solution = solve(problem, start or earlier, search, starts)
             premiums, net_vols = np.zeros(len(data)), None
             if isinstance(data, Quotes) and data.exercise == "american":
-                solution, premiums, net_vols = _as_american(solution, data, settings, search)
+                solution, premiums, net_vols = fit_as_american(solution, data, settings, search)
         residuals = _residuals(problem, data, solution.prices, premiums)
         if isinstance(data, Quotes):
             _warn_of_faint_prices(title, data, solution.prices)
@@ -121,12 +120,6 @@ def calibrate(
     )
     found = in_current_precision((solution.model, quotes, residuals, solution.prices + premiums))
     return Fit(*found, solution.converged, errors, unidentified, *settings, net_vols)  # type: ignore[call-arg, arg-type]
-
-
-def _solve(problem: Any, start: Any, search: Search, starts: int) -> Solution:
-    if isinstance(problem, Joint):
-        return fit_jointly(problem, search, starts)
-    return problem.fit(start, search)
 
 
 def _check_options(optimizer: Any, loss: Any, smoothing: Any, **counts: Any) -> None:
@@ -195,27 +188,6 @@ def _starting_point(
         names, model = (*names, *held_by_default(model)), guess(model, quotes, values)
     start = earlier or model
     return with_values(start, values) if values else start, None, names
-
-
-def _as_american(
-    solution: Solution, quotes: Quotes, settings: Settings, search: Search
-) -> tuple[Solution, np.ndarray, np.ndarray]:
-    """Fit again, with the model's own premiums in place of the constant-vol ones in the quotes.
-
-    Returns that fit, its premiums, and the vols that it aimed at.
-    """
-
-    def premiums(found: Solution) -> np.ndarray:
-        prices = american_prices(found.model, quotes, settings.resolution, search.finish_part)
-        return prices - found.prices
-
-    european = np.asarray(quotes.price) - np.maximum(premiums(solution), 0)
-    vols = np.asarray(implied_vol(european, *BlackTerms.of(quotes)))
-    vols = np.where(vols > 0, vols, quotes.vol)
-    solution = _solve(
-        problem_for(solution.model, quotes, vols, settings), solution.model, search, 1
-    )
-    return solution, premiums(solution), vols
 
 
 def _warn_of_faint_prices(title: str, quotes: Quotes, prices: np.ndarray) -> None:
