@@ -7,7 +7,15 @@ from pathlib import Path
 import jax
 from matplotlib.figure import Figure
 
-PARTS = ("propagator", "finite_differences", "simulation", "conditioning", "calibration", "latency")
+PARTS = (
+    "propagator",
+    "finite_differences",
+    "simulation",
+    "conditioning",
+    "calibration",
+    "books",
+    "latency",
+)
 PICTURE = Path(__file__).parents[1] / "docs" / "images" / "error-against-time.png"
 HEADER = (
     "| job | error | time | first call | peer | peer's time | ratio | target |\n" + "|---" * 8 + "|"

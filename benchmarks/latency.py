@@ -1,15 +1,12 @@
 """Each method in a fresh process: its first call, its memory, and what a gradient costs."""
 
 import json
-import os
-import resource
-import subprocess
 import sys
 
 import jax
 
 import opjax as ox
-from benchmarks.timing import row, timed
+from benchmarks.timing import in_fresh_process, peak_gigabytes, row, timed
 
 MARKET = ox.Market(100.0, 0.03, 0.01)
 BLACK, HESTON = ox.BlackScholes(0.2), ox.Heston(0.04, 1.5, 0.04, 0.5, -0.7)
@@ -46,17 +43,12 @@ def _measure(job):
     price = timed(ox.evaluate, model, contract, MARKET)
     gradient = jax.jit(jax.value_and_grad(ox.price, argnums=(0, 1, 2)))
     slopes = timed(gradient, model, contract, MARKET, repeats=5)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-    peak /= 1024 if sys.platform == "darwin" else 1
-    note = f"gradient {slopes.best / price.best:.1f}x the price; peak {peak:.1f} GB with it"
+    note = f"gradient {slopes.best / price.best:.1f}x the price; peak {peak_gigabytes():.1f} GB"
     return row(job, price, float(price.result.error), None, None, target, note=note)
 
 
 def run() -> list[dict]:
-    environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
-    command = [sys.executable, "-m", "benchmarks.latency"]
-    environment["JAX_ENABLE_X64"] = "1"
-    return [json.loads(subprocess.check_output([*command, job], env=environment)) for job in JOBS]
+    return [in_fresh_process("benchmarks.latency", job) for job in JOBS]
 
 
 if __name__ == "__main__":

@@ -1,5 +1,10 @@
 """What every benchmark shares: the clock, and the layout of a row."""
 
+import json
+import os
+import resource
+import subprocess
+import sys
 import time
 from typing import Any, NamedTuple
 
@@ -35,3 +40,15 @@ def row(job, timing, error, peer, peer_seconds, target, **more):
         "target": target,
         **more,
     }
+
+
+def in_fresh_process(module, *arguments):
+    """The row that `python -m module` prints, in float64 and with no compiled program kept."""
+    environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+    command = [sys.executable, "-m", module, *map(str, arguments)]
+    return json.loads(subprocess.check_output(command, env=environment | {"JAX_ENABLE_X64": "1"}))
+
+
+def peak_gigabytes():
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / (2**30 if sys.platform == "darwin" else 2**20)

@@ -1,39 +1,59 @@
 """Differentiable derivatives pricing by operator methods."""
 
 from opjax import contracts, models
+from opjax._devices import on_all_devices
 from opjax.calibration import Fit, Quotes, Targets, calibrate
 from opjax.contracts import *  # noqa: F403
 from opjax.errors import LimitError, OpjaxError
-from opjax.io import load, read_quotes, save
+from opjax.io import load, read_quotes, read_trades, save
 from opjax.market import Curve, Market
 from opjax.models import *  # noqa: F403
 from opjax.pricing import Valuation, evaluate, par, price
 from opjax.pricing.bootstrap import bootstrap_hazards
 from opjax.pricing.boundary import exercise_boundary
 from opjax.propagators import propagator
-from opjax.risk import Risk, curve_risk, quote_risk, risk
+from opjax.risk import (
+    BookValues,
+    FailedTrade,
+    Ladder,
+    Risk,
+    Trade,
+    curve_risk,
+    ladder,
+    price_book,
+    quote_risk,
+    risk,
+)
 
 __all__ = [
+    "BookValues",
     "Curve",
+    "FailedTrade",
     "Fit",
+    "Ladder",
     "LimitError",
     "Market",
     "OpjaxError",
     "Quotes",
     "Risk",
     "Targets",
+    "Trade",
     "Valuation",
     "bootstrap_hazards",
     "calibrate",
     "curve_risk",
     "evaluate",
     "exercise_boundary",
+    "ladder",
     "load",
+    "on_all_devices",
     "par",
     "price",
+    "price_book",
     "propagator",
     "quote_risk",
     "read_quotes",
+    "read_trades",
     "risk",
     "save",
 ]

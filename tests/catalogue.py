@@ -46,7 +46,7 @@ RATE_MODELS = [
     ox.BlackKarasinski(0.1, 0.3),
 ]
 ASSETS = ox.CorrelatedAssets([ox.BlackScholes(0.2), ox.CEV(2.0, 0.5)], correlation=0.4)
-POOL = ox.CreditPool([0.01, 0.02, 0.03, 0.05], 0.4, correlation=0.3)
+POOL = ox.CreditPool([0.02] * 4, 0.4, shocks=ox.Shocks(0.3))
 MODELS = {type(m).__name__: m for m in (*SPOT_MODELS, *RATE_MODELS, ASSETS, POOL)}
 
 

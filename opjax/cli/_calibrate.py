@@ -65,7 +65,7 @@ def calibrate(
     check_outputs(file, plot, out, residuals)
     configure_jax()
     import opjax as ox
-    from opjax.io._files import write_atomically
+    from opjax._files import write_atomically
 
     start = _model(model)
     try:
@@ -121,7 +121,7 @@ def check_outputs(source: Path | None, picture: Path | None, *others: Path | Non
 
 
 def write_picture(figure: "Figure", path: Path) -> None:
-    from opjax.io._files import write_atomically
+    from opjax._files import write_atomically
 
     buffer = io.BytesIO()
     figure.savefig(buffer, format=path.suffix[1:].lower(), dpi=100)

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from opjax.cli._calibrate import check_outputs, report, write_picture
-from opjax.cli._price import price_book, print_table
+from opjax.cli._price import print_table
 from opjax.cli._setup import complain, configure_jax
 
 _PUTS = ((100.0, 0.25), (100.0, 1.0), (80.0, 1.0))
@@ -20,7 +20,6 @@ def demo(
     check_outputs(None, plot)
     configure_jax()
     import opjax as ox
-    from opjax.io._trades import Trade
     from opjax.plot import overview
 
     with resources.as_file(resources.files("opjax") / "data" / "synthetic_chain.csv") as path:
@@ -30,8 +29,8 @@ def demo(
     print(report(fit), "\n\nPuts on that fit, with greeks per unit:\n")
     complain("Compiling the pricer, which takes longest the first time...")
     puts = {f"{k:g} in {t:g}y": ox.European("put", k, t) for k, t in _PUTS}  # type: ignore[arg-type]
-    book = [Trade(name, fit.model, put, fit.market, None) for name, put in puts.items()]
-    answers = list(price_book(book, with_risk=True, tolerance=None))
+    book = [ox.Trade(put, id=name) for name, put in puts.items()]
+    answers = ox.price_book(book, fit.model, fit.market, greeks=True).rows
     print_table(answers)
     figure = overview(fit)
     figure.suptitle(f"Synthetic sample. {figure.get_suptitle()}")

@@ -2,7 +2,6 @@
 
 import json
 import math
-from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -12,9 +11,7 @@ from opjax.cli._setup import complain, configure_jax, printable
 from opjax.errors import OpjaxError
 
 if TYPE_CHECKING:
-    from opjax.io._trades import Defaults, FailedTrade, Trade
-
-GREEKS = ("delta", "gamma", "theta", "vega", "rho")
+    from opjax.io._trades import Defaults
 
 Answer = dict[str, Any]
 
@@ -36,6 +33,7 @@ def price(
     day_count: Annotated[
         str | None, typer.Option(help="ACT/365F (default), ACT/360, ACT/365.25 or 30/360.")
     ] = None,
+    csv: Annotated[Path | None, typer.Option(help="Also write the rows to this file.")] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object a line.")] = False,
 ) -> None:
     """Price a book of trades. The exit status is 1 if any failed."""
@@ -43,17 +41,22 @@ def price(
         raise OpjaxError(f"--tolerance must be a number above 0, but is {tolerance}")
     configure_jax()
     from opjax.io._trades import make_calendar, read_trades
+    from opjax.risk import price_book
 
     defaults = _defaults(fit)
     calendar = make_calendar(valuation_date, day_count, defaults.calendar)
     book = read_trades(trades, defaults._replace(calendar=calendar))
-    answers = []
-    for answer in price_book(book, risk, tolerance):
-        answers.append(answer)
-        if as_json:
-            print(json.dumps(answer), flush=True)
-    if not as_json:
+    values = price_book(book, greeks=risk, tolerance=tolerance)
+    answers = values.rows
+    if as_json:
+        print("\n".join(map(json.dumps, answers)))
+    else:
         print_table(answers)
+    if any("quantity" in answer for answer in answers) and not as_json:
+        totals = (f"{k} {_cell(k, v)}" for k, v in values.totals.items() if k != "failed")
+        print("\ntotal:", ", ".join(totals))
+    if csv is not None:
+        values.to_csv(csv)
     if failures := sum("failed" in answer for answer in answers):
         complain(f"{failures} of {len(answers)} trades failed")
         raise typer.Exit(1)
@@ -76,49 +79,6 @@ def _defaults(path: Path | None) -> "Defaults":
     raise OpjaxError(f"{path} holds a {type(fit).__name__}; give --fit a saved fit or model")
 
 
-def price_book(
-    book: Iterable["Trade | FailedTrade"], with_risk: bool, tolerance: float | None
-) -> Iterator[Answer]:
-    """An answer for each trade, in order."""
-    from opjax.io._trades import FailedTrade
-
-    for trade in book:
-        if isinstance(trade, FailedTrade):
-            yield {"id": trade.id, "failed": trade.reason}
-            continue
-        try:
-            yield {"id": trade.id, **_price_trade(trade, with_risk, tolerance)}
-        except OpjaxError as error:
-            yield {"id": trade.id, "failed": str(error)}
-        except Exception as error:  # Even a fault of ours must not cost the rest of the book.
-            yield {"id": trade.id, "failed": f"internal error, {type(error).__name__}: {error}"}
-
-
-def _price_trade(trade: "Trade", with_risk: bool, tolerance: float | None) -> Answer:
-    from opjax.pricing import evaluate
-    from opjax.risk import risk
-
-    terms = trade.model, trade.contract, trade.market
-    greeks = risk(*terms) if with_risk else None
-    # The greeks come with a price, which saves compiling a second program.
-    result = greeks if greeks and tolerance is None else evaluate(*terms, tolerance=tolerance)
-    found = {name: getattr(result, name) for name in ("price", "error", "par", "par_error")}
-    if greeks:
-        found |= {name: getattr(greeks, name) for name in GREEKS}
-    if trade.quantity is not None:
-        found |= {"quantity": trade.quantity, "value": trade.quantity * result.price}
-    return {name: _finite(name, value) for name, value in found.items() if value is not None}
-
-
-def _finite(name: str, value: Any) -> Any:
-    import numpy as np
-
-    numbers = np.asarray(value)
-    if not np.isfinite(numbers).all():
-        raise OpjaxError(f"the {name} is not finite; check the trade for extreme parameters")
-    return numbers.tolist()
-
-
 def _cell(name: str, value: Any) -> str:
     if isinstance(value, list):
         return " ".join(_cell(name, item) for item in value)
@@ -130,8 +90,9 @@ def _cell(name: str, value: Any) -> str:
 
 
 def print_table(answers: list[Answer]) -> None:
-    order = ("id", "price", "error", "par", "par_error", *GREEKS, "quantity", "value")
-    names = [name for name in order if any(name in answer for answer in answers)]
+    from opjax.risk.trades import COLUMNS
+
+    names = [name for name in COLUMNS[:-1] if any(name in answer for answer in answers)]
     rows = [names, *([_cell(name, answer.get(name, "")) for name in names] for answer in answers)]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     # Padded by hand: a table fitted to the terminal would cut digits off.

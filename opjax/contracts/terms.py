@@ -128,6 +128,9 @@ class Terms:
     knock: Knock | None = None
     spreads: Float[Array, " memory"] | None = None
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "expiry", jnp.asarray(self.expiry, float))
+
 
 class AbstractContract(Checked):
     """A description of cash flows, as a pytree."""

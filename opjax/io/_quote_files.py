@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from opjax._files import PathLike
 from opjax.calibration._chain import Chain
 from opjax.calibration._cleaning import clean
 from opjax.calibration.quotes import Quotes
 from opjax.errors import OpjaxError
 from opjax.io import _terms, _units
 from opjax.io._dates import as_moment
-from opjax.io._files import PathLike
 from opjax.io._layouts import find_table
 from opjax.io._listed import close_unless_timed, parse_symbol
 from opjax.io._sheets import Sheet, read_sheets

@@ -3,9 +3,9 @@
 import json
 from typing import Any
 
+from opjax._files import PathLike, decode, read_bytes, write_atomically
 from opjax.errors import OpjaxError
 from opjax.io import _codec
-from opjax.io._files import PathLike, decode, read_bytes, write_atomically
 from opjax.io._json import parse_json
 
 

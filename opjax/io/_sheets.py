@@ -13,8 +13,8 @@ import zipfile
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
+from opjax._files import MAX_FILE_BYTES, decode, read_bytes
 from opjax.errors import LimitError, OpjaxError
-from opjax.io._files import MAX_FILE_BYTES, decode, read_bytes
 
 MAX_ROWS = 1_000_000
 MAX_CELLS = 20_000_000
@@ -51,6 +51,8 @@ def as_cell(value: Any) -> Cell:
     if isinstance(value, str):
         return _text(value)
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        if isinstance(value, int) and value.bit_length() > 1000:
+            return math.inf
         return "" if math.isnan(value) else float(value)
     if value is None or str(value) in ("NaT", "<NA>"):
         return ""

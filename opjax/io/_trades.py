@@ -6,42 +6,31 @@ import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+from opjax._files import PathLike, decode, read_bytes
 from opjax.errors import LimitError, OpjaxError
 from opjax.io import _codec
 from opjax.io._codec import Calendar
 from opjax.io._dates import DAYS_IN_YEAR, as_moment
-from opjax.io._files import PathLike, decode, read_bytes
 from opjax.io._json import TOKEN, parse_json
 from opjax.market import Market
+from opjax.risk.trades import FailedTrade, Trade
 
 MAX_TRADES = 1_000_000
 
-_KEYS = ("id", "model", "contract", "market", "quantity", "valuation_date", "day_count", "format")
+KEYS = ("id", "model", "contract", "market", "quantity", "valuation_date", "day_count", "format")
 _ID = re.compile(r'"id"\s*:\s*"([^"\\]*)"')
 _COMMENT = re.compile(r"^[ \t]*(#|//).*", re.M)
 _PIECE = re.compile(rf"{TOKEN.pattern}|\n")
 _OPENING = re.compile(r'\s*\{(?!\s*"(?:type|spot|rate|times)")')
 
 
-class Trade(NamedTuple):
-    id: str | int
-    model: Any
-    contract: Any
-    market: Market
-    quantity: float | None
-
-
-class FailedTrade(NamedTuple):
-    id: str | int
-    reason: str
-
-
 class Defaults(NamedTuple):
-    """What stands in for the parts that a trade leaves out."""
+    """What stands in for the parts that a trade leaves out. Unless `is_final`, more may come."""
 
     model: Any = None
     market: Market | None = None
     calendar: Calendar = Calendar()
+    is_final: bool = True
 
 
 def _records(text: str) -> Iterator[tuple[int, str]]:
@@ -91,12 +80,12 @@ def _known_fields(record: Any, ignored: set[str]) -> dict[str, Any]:
         raise OpjaxError('a trade is an object: {"id": ..., "model": ..., "contract": ...}')
     fields: dict[str, Any] = {}
     for key, value in record.items():
-        name = _codec.spelling_of(key, _KEYS)
+        name = _codec.spelling_of(key, KEYS)
         if name in fields:
             raise OpjaxError(f"{name!r} is given twice; keep one")
         if name:
             fields[name] = value
-        elif close := "quantity" if key.lower() == "qty" else _codec.closest(key, _KEYS, 0.75):
+        elif close := "quantity" if key.lower() == "qty" else _codec.closest(key, KEYS, 0.75):
             raise OpjaxError(f"a trade has no field {key!r}; did you mean {close!r}?")
         else:
             ignored.add(key)
@@ -105,9 +94,6 @@ def _known_fields(record: Any, ignored: set[str]) -> dict[str, Any]:
 
 def _part(name: str, fields: dict[str, Any], default: Any, calendar: Calendar) -> Any:
     if name not in fields:
-        if default is None:
-            remedy = "add one" if name == "contract" else "add one, or supply it with --fit"
-            raise OpjaxError(f"the trade has no {name}; {remedy}")
         return default
     part = _codec.decode(fields[name], name, calendar, Market if name == "market" else None)
     if not type(part).__module__.startswith(f"opjax.{name}") or (
@@ -126,9 +112,13 @@ def _trade(label: str | int, fields: dict[str, Any], defaults: Defaults) -> Trad
         raise OpjaxError(f"quantity must be a finite number, but is {str(quantity)[:40]!r}")
     model = _part("model", fields, defaults.model, calendar)
     contract = _part("contract", fields, None, calendar)
-    # Rate and credit models may need nothing from the market.
-    market = _part("market", fields, defaults.market or Market(), calendar)
-    return Trade(label, model, contract, market, quantity)
+    if model is None and defaults.is_final:
+        raise OpjaxError("the trade has no model; add one, or supply it with --fit")
+    if contract is None:
+        raise OpjaxError("the trade has no contract; add one")
+    return Trade(
+        contract, quantity, label, model, _part("market", fields, defaults.market, calendar)
+    )
 
 
 def _label(value: Any) -> str | int:
@@ -148,23 +138,30 @@ def read_trades(path: PathLike, defaults: Defaults) -> list[Trade | FailedTrade]
             raise LimitError(f"{path} is over the limit of {MAX_TRADES:,} trades; split it")
     if not any("{" in text for _, text in records):
         raise OpjaxError(f"{path} holds no trades; write one JSON object a line")
+    return decode_trades(records, defaults, path, "line")
+
+
+def decode_trades(
+    records: list[tuple[int, str]], defaults: Defaults, source: object, unit: str
+) -> list[Trade | FailedTrade]:
+    """A trade for each JSON text, which is on that numbered `unit` of the `source`."""
     trades: list[Trade | FailedTrade] = []
     ignored: set[str] = set()
     for line, text in records:
         named = _ID.search(text)
-        label: str | int = named[1] if named else f"line {line}"
+        label: str | int = named[1] if named else f"{unit} {line}"
         try:
             parsed = parse_json(text)
             if isinstance(parsed, dict) and parsed.get("id") is not None:
                 label = _label(parsed["id"])
             fields = _known_fields(parsed, ignored)
-            label = _label(fields.get("id", f"line {line}"))
+            label = _label(fields.get("id", f"{unit} {line}"))
             trades.append(_trade(label, fields, defaults))
         except OpjaxError as error:
-            trades.append(FailedTrade(label, f"line {line}: {error}"))
+            trades.append(FailedTrade(label, f"{unit} {line}: {error}"))
     if ignored:
         names = ", ".join(repr(key[:40]) for key in sorted(ignored)[:10])
         warnings.warn(
-            f"{path}: these are no fields of a trade, and are ignored: {names}", stacklevel=2
+            f"{source}: these are no fields of a trade, and are ignored: {names}", stacklevel=2
         )
     return trades

@@ -76,7 +76,9 @@ class Dynamics:
         flat = jnp.ones(nodes.size)
         local = flat if parts.diffusion is None else parts.diffusion._node_vol(nodes, time)
         vols = scales[:, None] * jnp.atleast_2d(local)
-        return vols + self.model.shift if isinstance(self.model, VolShifted) else vols
+        if not isinstance(self.model, VolShifted):
+            return vols
+        return jnp.where(vols + self.model.shift < 0, 0, vols + self.model.shift)
 
     def _jump_speed(self, parts: Composite) -> ArrayLike:
         """Pure jumps have no vol to shift, so they speed up to raise the yearly deviation."""
@@ -84,7 +86,7 @@ class Dynamics:
         if not (is_pure and isinstance(self.model, VolShifted)) or parts.jumps is None:
             return 1.0
         sizes, rates = parts.jumps.atoms(64)
-        return (1 + self.model.shift / jnp.sqrt(jnp.sum(rates * sizes**2))) ** 2
+        return jnp.maximum(1 + self.model.shift / jnp.sqrt(jnp.sum(rates * sizes**2)), 0) ** 2
 
     def regime_nodes(self, spread: Spread, cells: int) -> tuple[Array, Float[Array, " m"]]:
         """The nodes of the second factor, and the row that reads today's state from them."""
@@ -204,14 +206,16 @@ class Dynamics:
 
         deviations = jnp.sqrt(jnp.sum(lengths[:, None] * jax.vmap(variance_at)(times), axis=0))
         score = np.sqrt(2 * _TAIL)
-        width, tail = scales * deviations[0]
+        added = jnp.maximum(self.model.shift, 0) if isinstance(self.model, VolShifted) else 0.0
+        added *= jnp.sqrt(lengths.sum())
+        width, tail = scales * deviations[0] + added
         if self.is_scale_free:
             return score * tail + tail**2 / 2, score * tail + tail**2 / 2, width
         clock = self.today.clock
         if clock is not None:
             nu = jnp.maximum(clock.nu_up.max(), clock.nu_down.max())
             score = jnp.sqrt(score**2 + _TAIL**2 * nu / (2 * lengths.sum()))
-        slowness = 1 / (scales[1] * deviations.reshape(2, -1) + 1e-12)
+        slowness = 1 / (scales[1] * deviations.reshape(2, -1) + added + 1e-12)
         crossed = jnp.cumsum((slowness[:, 1:] + slowness[:, :-1]) / 2 * np.diff(offsets), axis=1)
         if isinstance(self.today.diffusion, LocalVol):
             # A fitted vol at spot swings with every quote. The average over a deviation, rounded,

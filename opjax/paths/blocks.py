@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Inexact
 
+from opjax._devices import sharded
 from opjax.generators.inputs import refuse_if_too_large
 from opjax.propagators.exponential import exponential
 from opjax.propagators.ordered import Pieces
@@ -24,6 +25,10 @@ def map_in_chunks(function: Callable[[Array], Array], labels: Array, entries: in
 
     Reverse mode recomputes each chunk, so its memory is bounded too.
     """
+    return sharded(functools.partial(_map_in_chunks, function, entries=entries), labels)
+
+
+def _map_in_chunks(function: Callable[[Array], Array], labels: Array, entries: int) -> Array:
     count = labels.shape[0]
     chunks = math.ceil(count / max(min(_CHUNK_ENTRIES // entries, _MAX_CHUNK), 1))
     if chunks <= 1:

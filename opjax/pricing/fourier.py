@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from opjax._devices import sharded
 from opjax.generators.base import Banded
 from opjax.market import Market
 from opjax.models.dynamics import Dynamics
@@ -74,7 +75,10 @@ def fourier_state_prices(
     logs = -down + (down + up) * np.arange(size) / size
     z = 0.5 - 2j * np.pi * np.arange(count) / (down + up)
 
-    moments = return_moments(dynamics, z, regime_nodes, expiry, elapsed, 2 + level.detail)
+    steps = 2 + level.detail
+    moments = sharded(
+        lambda z: return_moments(dynamics, z, regime_nodes, expiry, elapsed, steps), z
+    )
     anchor = jax.lax.stop_gradient(forward)
     phase = jnp.exp(z * jnp.log(forward / anchor) - (z - 0.5) * logs[0])
     taper = np.exp(-36 * (np.arange(count) / count) ** 24)

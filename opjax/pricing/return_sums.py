@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
+from opjax._devices import sharded
 from opjax.contracts.schedule import Schedule
 from opjax.contracts.sums import Move, MoveSum
 from opjax.lattice.interpolation import point_mass
@@ -44,7 +45,9 @@ class _Returns:
 
     def between(self, start: ArrayLike, end: Array) -> Blocks:
         """E[(S / forward)^z; end regime] over one period, from each regime."""
+        return sharded(lambda z: dataclasses.replace(self, z=z)._between(start, end), self.z)
 
+    def _between(self, start: ArrayLike, end: Array) -> Blocks:
         def piece(time: Array, length: Array) -> Blocks:
             blocks, jumps = self.dynamics.blocks(self.z, self.regime_nodes, time)
             if blocks.size == 1:

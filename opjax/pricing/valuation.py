@@ -126,6 +126,18 @@ def evaluate(
         return result
     if is_traced(result):
         raise OpjaxError("`tolerance` cannot be met under jit, vmap or grad; set `resolution`")
+    return refined(result, model, contract, market, tolerance, resolution)
+
+
+def refined(
+    result: Valuation,
+    model: AbstractModel,
+    contract: AbstractContract,
+    market: Market,
+    tolerance: float,
+    resolution: int,
+) -> Valuation:
+    """`result`, or that of a finer lattice if its error is above `tolerance`."""
     finest = MAX_REFINEMENT * resolution
     while result.error.max() > tolerance and resolution < finest:
         resolution *= 2
@@ -140,7 +152,7 @@ def evaluate(
         warnings.warn(
             f"the error estimate is {result.error.max():.1e}, above the tolerance {tolerance:.1e}; "
             "raise `resolution`, use float64, or loosen `tolerance`",
-            stacklevel=2,
+            stacklevel=3,
         )
     return result
 

@@ -1,16 +1,15 @@
 import json
-import math
 import os
 import subprocess
 import sys
-from types import SimpleNamespace
 
 import pytest
 
-from opjax import cli, models, pricing
+from opjax import cli, models
 from opjax.black import black_price, black_vega
 from opjax.cli import _price
 from opjax.io import save
+from opjax.risk.trades import GREEKS
 
 CALL = {
     "id": "call",
@@ -55,7 +54,7 @@ def test_the_table_shows_prices_and_escapes_ids(run):
 @pytest.mark.validate
 def test_risk_and_tolerance(run):
     status, (answer,), _ = run([CALL], "--json", "--risk", "--tolerance", 1e-6)
-    assert status == 0 and list(answer) == ["id", "price", "error", *_price.GREEKS]
+    assert status == 0 and list(answer) == ["id", "price", "error", *GREEKS]
     assert answer["price"] == pytest.approx(float(black_price(*TERMS)), abs=1e-6)
     assert answer["vega"] == pytest.approx(float(black_vega(*TERMS)), rel=1e-3)
 
@@ -69,11 +68,9 @@ def test_fit_and_valuation_date_supply_what_trades_lack(run, tmp_path):
     assert status == 0 and first["id"] == "line 1" and first["price"] == second["price"]
 
 
-def test_a_price_that_is_not_finite_is_a_failure(run, monkeypatch):
-    result = SimpleNamespace(price=math.nan, error=0.0, par=None, par_error=None)
-    monkeypatch.setattr(pricing, "evaluate", lambda *_, **__: result)
-    status, (answer,), _ = run([CALL], "--json")
-    assert status == 1 and "price is not finite" in answer["failed"]
+def test_a_price_that_is_not_finite_is_a_failure(run):
+    status, (answer,), _ = run([CALL | {"market": {"spot": 100, "rate": 1e6}}], "--json")
+    assert status == 1 and " is not finite" in answer["failed"]
 
 
 @pytest.mark.parametrize(

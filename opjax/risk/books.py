@@ -1,0 +1,250 @@
+"""Prices, greeks and scenarios for whole books."""
+
+import functools
+import warnings
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from opjax._compile import compiled
+from opjax._devices import sharded
+from opjax.contracts.terms import AbstractContract
+from opjax.errors import LimitError, OpjaxError
+from opjax.market import Market
+from opjax.models.base import AbstractModel
+from opjax.pricing.valuation import Valuation, check_arguments, extrapolated, refined, spoiler
+from opjax.risk.greeks import risk, with_rate_shift
+from opjax.risk.strips import Arguments, Program, run_book
+from opjax.risk.trades import COLUMNS, GREEKS, BookValues, FailedTrade, Ladder, Trade
+
+MAX_SCENARIOS = 10_000
+_SCENARIOS_AT_ONCE = 8
+
+Entry = Trade | FailedTrade | AbstractContract
+Figures = dict[str, Any]
+
+
+def _figures(result: Any, names: Iterable[str] = ("price", "error", "par", "par_error")) -> Figures:
+    return {name: getattr(result, name) for name in names if getattr(result, name) is not None}
+
+
+def _shifted(arguments: Arguments, vol: Array, rate: Array, spot: Array | None) -> Arguments:
+    model, contract, market = arguments
+    market = market if spot is None else eqx.tree_at(lambda m: m.spot, market, spot)
+    return model._shifted(vol, rate), contract, with_rate_shift(market, rate)
+
+
+def _with_greeks(arguments: Arguments, resolution: int) -> Figures:
+    """By forward mode, which serves all of a strip's columns at once and stores nothing."""
+    spot, zero, one = arguments[2].spot, jnp.zeros(()), jnp.ones(())
+    if spot is not None and spot.ndim > 0:
+        report = risk(*arguments, resolution=resolution)
+        return _figures(report) | _figures(report, GREEKS)
+
+    # Spot and time enter only as today's values are read, so their derivatives cost little.
+    def value(shifts: Array, spot: Array | None, elapsed: Array) -> tuple[Array, Valuation]:
+        result = extrapolated(*_shifted(arguments, shifts[0], shifts[1], spot), resolution, elapsed)
+        return result.price, result
+
+    def with_theta(shifts: Array, spot: Array | None) -> tuple[Array, Figures]:
+        along_time = functools.partial(value, shifts, spot)
+        price, theta, result = jax.jvp(along_time, (zero,), (one,), has_aux=True)
+        return price, _figures(result) | {"theta": theta}
+
+    def with_gamma(shifts: Array) -> tuple[Array, Figures]:
+        if spot is None:
+            price, figures = with_theta(shifts, None)
+            return price, figures | {"delta": 0 * price, "gamma": 0 * price}
+
+        def slope(at: Array) -> tuple[Array, Figures]:
+            return jax.jvp(functools.partial(with_theta, shifts), (at,), (one,), has_aux=True)[1:]
+
+        delta, gamma, figures = jax.jvp(slope, (spot,), (one,), has_aux=True)
+        return figures["price"], figures | {"delta": delta, "gamma": gamma}
+
+    slopes, figures = jax.jacfwd(with_gamma, has_aux=True)(jnp.zeros(2))
+    return figures | {"vega": slopes[..., 0], "rho": slopes[..., 1]}
+
+
+def _on_each_device(function: Callable[[Arguments], Figures], batch: Arguments) -> Figures:
+    def own(part: Arguments) -> Figures:
+        figures = function(jax.tree.map(lambda leaf: leaf[0], part))
+        return {name: value[None] for name, value in figures.items()}
+
+    return sharded(own, batch)
+
+
+@compiled("resolution", "greeks")
+def _values(batch: Arguments, resolution: int, greeks: bool) -> Figures:
+    def one(arguments: Arguments) -> Figures:
+        if greeks:
+            figures = _with_greeks(arguments, resolution)
+        else:
+            figures = _figures(extrapolated(*arguments, resolution))
+        return {name: value * spoiler(*arguments) for name, value in figures.items()}
+
+    return _on_each_device(one, batch)
+
+
+@compiled("resolution")
+def _scenarios(batch: Arguments, shifts: Float[Array, "scenarios 2"], resolution: int) -> Figures:
+    def one(arguments: Arguments, shift: Array) -> Figures:
+        spot = arguments[2].spot
+        moved = _shifted(
+            arguments, shift[1], jnp.zeros(()), None if spot is None else spot * (1 + shift[0])
+        )
+        figures = _figures(extrapolated(*moved, resolution), ("price", "error"))
+        return {name: value * spoiler(*moved) for name, value in figures.items()}
+
+    def of_strip(arguments: Arguments) -> Figures:
+        size = min(len(shifts), _SCENARIOS_AT_ONCE)
+        figures = jax.lax.map(
+            jax.vmap(functools.partial(one, arguments)), shifts.reshape(-1, size, 2)
+        )
+        return {k: jnp.moveaxis(v.reshape(-1, *v.shape[2:]), 0, -1) for k, v in figures.items()}
+
+    return _on_each_device(of_strip, batch)
+
+
+def _completed(entry: Entry, place: int, defaults: Trade, resolution: int) -> Trade | FailedTrade:
+    if isinstance(entry, FailedTrade):
+        return entry
+    trade = entry if isinstance(entry, Trade) else Trade(entry)
+    trade = trade._replace(
+        id=place if trade.id is None else trade.id,
+        model=defaults.model if trade.model is None else trade.model,
+        market=defaults.market if trade.market is None else trade.market,
+    )
+    try:
+        if trade.model is None:
+            raise OpjaxError("the trade has no model; give it one, or give the book one")
+        check_arguments(*_arguments(trade), resolution)
+        return trade._replace(quantity=_quantity(trade.quantity))
+    except OpjaxError as error:
+        return FailedTrade(place if trade.id is None else trade.id, str(error))
+
+
+def _quantity(value: Any) -> float | None:
+    if value is None or type(value) is int:
+        return value
+    number = np.asarray(value)
+    if number.shape != () or number.dtype.kind not in "iuf" or not np.isfinite(number):
+        raise OpjaxError(f"`quantity` must be a finite number, but is {value!r}")
+    return float(number)
+
+
+def _arguments(trade: Trade) -> Arguments:
+    return trade.model, trade.contract, trade.market
+
+
+def _priced(
+    program: Program, trades: Iterable[Entry], model: Any, market: Market | None, resolution: int
+) -> list[tuple[Trade, Figures] | FailedTrade]:
+    if isinstance(trades, str | Trade) or hasattr(trades, "columns") or not np.iterable(trades):
+        raise OpjaxError("`trades` must be a list; `read_trades` makes one from a file or a frame")
+    defaults = Trade(None, model=model, market=Market() if market is None else market)  # type: ignore[arg-type]
+    book = [_completed(entry, i, defaults, resolution) for i, entry in enumerate(trades)]
+    found = iter(run_book(program, [_arguments(t) for t in book if isinstance(t, Trade)]))
+
+    def checked(trade: Any, figures: Figures | str) -> tuple[Trade, Figures] | FailedTrade:
+        if isinstance(figures, str):
+            return FailedTrade(trade.id, figures)
+        for name, value in figures.items():
+            if not np.isfinite(value).all():
+                reason = f"the {name} is not finite; check the trade for extreme parameters"
+                return FailedTrade(trade.id, reason)
+        return trade, figures
+
+    return [checked(t, next(found)) if isinstance(t, Trade) else t for t in book]
+
+
+def price_book(
+    trades: Iterable[Entry],
+    model: AbstractModel | None = None,
+    market: Market | None = None,
+    *,
+    greeks: bool = False,
+    tolerance: float | None = None,
+    resolution: int = 1,
+) -> BookValues:
+    """Price many trades or bare contracts, with the `greeks` of `risk` if asked.
+
+    Trades of one shape share a compiled program, and options that differ only in strike share one
+    propagation. A trade that fails says why in its row, and costs no other. With a `tolerance`,
+    any price whose error is larger is refined as by `evaluate`; its greeks are not.
+
+    >>> import opjax as ox
+    >>> calls = [ox.Trade(ox.European("call", k, 1.0), q) for k, q in ((100.0, 10), (110.0, -10))]
+    >>> values = ox.price_book(calls, ox.BlackScholes(0.2), ox.Market(100.0))
+    >>> round(values.totals["value"], 2)
+    36.74
+    """
+    if tolerance is not None and not tolerance > 0:
+        raise OpjaxError(f"`tolerance` must be a number above 0, but is {tolerance!r}")
+    program = functools.partial(_values, resolution=resolution, greeks=bool(greeks))
+    rows: list[Figures] = []
+    for answer in _priced(program, trades, model, market, resolution):
+        if isinstance(answer, FailedTrade):
+            rows.append({"id": answer.id, "failed": answer.reason})
+            continue
+        trade, figures = answer
+        if tolerance is not None:
+            first = Valuation(*map(figures.get, ("price", "error", "par", "par_error")))  # type: ignore[arg-type]
+            figures = figures | _figures(refined(first, *_arguments(trade), tolerance, resolution))
+        if trade.quantity is not None:
+            figures = figures | {
+                "quantity": trade.quantity,
+                "value": trade.quantity * figures["price"],
+            }
+        rows.append(
+            {"id": trade.id} | {k: np.asarray(figures[k]).tolist() for k in COLUMNS if k in figures}
+        )
+    return BookValues(rows)
+
+
+def _shifts(name: str, values: ArrayLike, above: float) -> Float[np.ndarray, " shifts"]:
+    shifts = np.atleast_1d(np.asarray(values))
+    is_list = shifts.ndim == 1 and shifts.size > 0 and shifts.dtype.kind in "iuf"
+    if not is_list or not np.all((shifts > above) & (shifts < np.inf)):
+        raise OpjaxError(f"`{name}` must be a list of decimals above {above:g}, such as [-0.1, 0]")
+    return shifts.astype(float)
+
+
+def ladder(
+    trades: Iterable[Entry],
+    model: AbstractModel | None = None,
+    market: Market | None = None,
+    *,
+    spot_shifts: ArrayLike = 0.0,
+    vol_shifts: ArrayLike = 0.0,
+    resolution: int = 1,
+) -> Ladder:
+    """A book's value with every spot times 1 + each of `spot_shifts`, and each of `vol_shifts`.
+
+    A vol shift is that of vega, as a decimal; where it would make a vol negative, the vol is 0.
+    A trade that fails in any scenario is left out of all, with a warning.
+    """
+    spots, vols = _shifts("spot_shifts", spot_shifts, -1), _shifts("vol_shifts", vol_shifts, -1)
+    if spots.size * vols.size > MAX_SCENARIOS:
+        raise LimitError(f"a ladder holds at most {MAX_SCENARIOS:,} scenarios; use fewer shifts")
+    grid = np.stack(np.meshgrid(spots, vols, indexing="ij"), axis=-1).reshape(-1, 2)
+    padding = -len(grid) % _SCENARIOS_AT_ONCE if len(grid) > _SCENARIOS_AT_ONCE else 0
+    padded = np.pad(grid, ((0, padding), (0, 0)))
+    program = functools.partial(_scenarios, shifts=padded, resolution=resolution)
+    totals, failed = np.zeros((2, len(padded))), []
+    for answer in _priced(program, trades, model, market, resolution):
+        if isinstance(answer, FailedTrade):
+            failed.append(answer)
+            continue
+        quantity = 1 if answer[0].quantity is None else answer[0].quantity
+        price, error = (answer[1][k].reshape(-1, len(padded)).sum(0) for k in ("price", "error"))
+        totals += [quantity * price, abs(quantity) * error]
+    if failed:
+        warnings.warn(f"the ladder leaves out {len(failed)} trade(s); see `.failed`", stacklevel=2)
+    values, errors = totals[:, : len(grid)].reshape(2, spots.size, vols.size)
+    return Ladder(spots, vols, values, errors, failed)

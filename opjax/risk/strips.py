@@ -1,0 +1,140 @@
+"""Running many trades through few programs.
+
+Trades of one shape share a compiled program. Those that differ only in strike also share a lattice
+and a propagation, as the columns of one strip.
+"""
+
+import collections
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from opjax._devices import device_count
+from opjax.contracts.barrier import Barrier, DoubleBarrier
+from opjax.contracts.vanilla import AbstractOption
+from opjax.errors import OpjaxError
+
+_WIDTHS = (1, 4, 16, 48)
+_STRIP_COST = 3  # of a strip with no columns, in columns
+_MAX_THREADS = 8  # each may hold a whole lattice
+
+Arguments = tuple[Any, Any, Any]
+"""A model, a contract and a market."""
+
+Program = Callable[[Arguments], dict[str, Any]]
+"""Maps arguments with a leading axis, of one entry for each device, to figures with that axis."""
+
+
+class _Strip(NamedTuple):
+    """`trades` holds the places in the book of the trades in each column."""
+
+    arguments: Arguments
+    trades: list[list[int]]
+    has_columns: bool
+
+
+def _option(contract: Any) -> Any:
+    return contract.option if isinstance(contract, Barrier | DoubleBarrier) else contract
+
+
+def _with_strike(contract: Any, strike: Any) -> Any:
+    return eqx.tree_at(lambda c: _option(c).strike, contract, strike)
+
+
+def _identity(tree: Any, ignored: Any = None) -> tuple[Any, tuple[bytes, ...]]:
+    """What decides a tree's program, and its numbers but for the leaf `ignored`."""
+    leaves, structure = jax.tree.flatten(tree)
+    place = next((i for i, leaf in enumerate(leaves) if leaf is ignored), None)
+    if sum(leaf is ignored for leaf in leaves) > 1:  # one array may fill two fields
+        place = None
+    arrays = [np.asarray(leaf) for leaf in leaves]
+    numbers = tuple(array.tobytes() for i, array in enumerate(arrays) if i != place)
+    return (structure, tuple((array.shape, array.dtype) for array in arrays)), numbers
+
+
+def _grouped(book: Sequence[Arguments]) -> list[list[dict[float | None, list[int]]]]:
+    """For each program and each lattice within it, the places of the trades by strike."""
+    known: dict[int, tuple[int, int]] = {}
+    numbering: dict[Any, int] = {}
+
+    def numbered(tree: Any) -> tuple[int, int]:
+        if id(tree) not in known:  # a book's trades mostly share one model and market
+            shape, numbers = (numbering.setdefault(key, len(numbering)) for key in _identity(tree))
+            known[id(tree)] = shape, numbers
+        return known[id(tree)]
+
+    programs: dict = collections.defaultdict(lambda: collections.defaultdict(dict))
+    for place, (model, contract, market) in enumerate(book):
+        option = _option(contract)
+        strike = option.strike if isinstance(option, AbstractOption) else None
+        strike = strike if strike is not None and strike.ndim == 0 else None
+        shapes, numbers = zip(
+            numbered(model), _identity(contract, strike), numbered(market), strict=True
+        )
+        column = None if strike is None else float(strike)
+        programs[shapes][numbers].setdefault(column, []).append(place)
+    return [list(lattices.values()) for lattices in programs.values()]
+
+
+def _strips(book: Sequence[Arguments], lattices: list[dict]) -> Iterator[_Strip]:
+    """One program's strips, all of the width that wastes least."""
+
+    def cost(width: int) -> int:
+        return sum(-(-len(columns) // width) for columns in lattices) * (_STRIP_COST + width)
+
+    width = min(_WIDTHS, key=cost)
+    for columns in lattices:
+        strikes = list(columns)
+        for start in range(0, len(strikes), width):
+            some = strikes[start : start + width]
+            model, contract, market = book[columns[some[0]][0]]
+            if width > 1:
+                padded = np.pad(some, (0, width - len(some)), "edge")
+                contract = _with_strike(contract, padded.astype(_option(contract).strike.dtype))
+            yield _Strip((model, contract, market), [columns[k] for k in some], width > 1)
+
+
+def _run(program: Program, strips: list[_Strip], devices: int) -> list[tuple[list[int], Any]]:
+    filled = strips + strips[-1:] * (devices - len(strips))
+    try:
+        stacked = jax.tree.map(lambda *x: np.stack(x), *(strip.arguments for strip in filled))
+        figures = jax.device_get(program(stacked))
+    except Exception as error:  # even a fault of ours must not cost the rest of the book
+        is_ours = isinstance(error, OpjaxError)
+        reason = str(error) if is_ours else f"{type(error).__name__} in pricing: {error}"
+        return [(places, reason) for strip in strips for places in strip.trades]
+    return [
+        (places, {k: v[i, column] if strip.has_columns else v[i] for k, v in figures.items()})
+        for i, strip in enumerate(strips)
+        for column, places in enumerate(strip.trades)
+    ]
+
+
+def run_book(program: Program, book: Sequence[Arguments]) -> list[dict[str, np.ndarray] | str]:
+    """Each trade's figures, or why it has none."""
+    devices, is_double = device_count(), jax.config.read("jax_enable_x64")
+    groups = [list(_strips(book, lattices)) for lattices in _grouped(book)]
+    firsts = [strips[:devices] for strips in groups]
+    rest = [
+        strips[i : i + devices] for strips in groups for i in range(devices, len(strips), devices)
+    ]
+
+    def run(strips: list[_Strip]) -> list[tuple[list[int], Any]]:
+        with jax.enable_x64(is_double):  # a thread does not inherit it
+            return _run(program, strips, devices)
+
+    results: list = [None] * len(book)
+    with ThreadPoolExecutor(min(os.cpu_count() or 1, _MAX_THREADS)) as threads:
+        # Each program's first call compiles it. Hosts must all make their calls in one order.
+        each = threads.map if devices == 1 else map
+        for calls in (firsts, rest):
+            for found in each(run, calls):
+                for places, figures in found:
+                    for place in places:
+                        results[place] = figures
+    return results

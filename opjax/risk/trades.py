@@ -1,0 +1,106 @@
+"""The entries of a book, and what pricing them gives."""
+
+import csv
+import dataclasses
+import io
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from opjax._files import PathLike, write_atomically
+from opjax.contracts.terms import AbstractContract
+from opjax.market import Market
+from opjax.models.base import AbstractModel
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+GREEKS = ("delta", "gamma", "theta", "vega", "rho")
+COLUMNS = ("id", "price", "error", "par", "par_error", *GREEKS, "quantity", "value", "failed")
+
+_FORMULA_STARTS = ("=", "+", "-", "@")
+
+
+class Trade(NamedTuple):
+    """A `quantity` (by default 1) of a contract. A `model` or `market` overrides the book's."""
+
+    contract: AbstractContract
+    quantity: float | None = None
+    id: str | int | None = None
+    model: AbstractModel | None = None
+    market: Market | None = None
+
+
+class FailedTrade(NamedTuple):
+    """A trade that could not be read or priced."""
+
+    id: str | int
+    reason: str
+
+
+@dataclasses.dataclass(frozen=True)
+class BookValues:
+    """A row for each trade, in order: its `id`, with figures for one unit or why it `failed`."""
+
+    rows: list[dict[str, Any]]
+
+    @property
+    def totals(self) -> dict[str, float]:
+        """Value, error and greeks, times quantity, over the trades that did not fail.
+
+        Deltas and gammas are added whatever their underlying, and a basket's over its assets.
+        """
+        priced = [row for row in self.rows if "failed" not in row]
+        totals: dict[str, float] = {"failed": len(self.rows) - len(priced)}
+        for name in ("price", "error", *GREEKS):
+            terms = [row.get("quantity", 1) * np.sum(row[name]) for row in priced if name in row]
+            if terms:
+                total = np.abs(terms).sum() if name == "error" else np.sum(terms)
+                totals["value" if name == "price" else name] = float(total)
+        return totals
+
+    def _columns(self) -> list[str]:
+        return [name for name in COLUMNS if name == "id" or any(name in row for row in self.rows)]
+
+    def to_frame(self) -> "pd.DataFrame":
+        import pandas as pd
+
+        return pd.DataFrame(self.rows, columns=self._columns()).set_index("id")
+
+    def to_csv(self, path: PathLike) -> None:
+        """Write the rows. Text that a spreadsheet would run as a formula gets a leading quote."""
+        text = io.StringIO()
+        writer = csv.DictWriter(text, self._columns())
+        writer.writeheader()
+        writer.writerows({name: _cell(value) for name, value in row.items()} for row in self.rows)
+        write_atomically(path, text.getvalue().encode())
+
+    def __repr__(self) -> str:
+        totals = ", ".join(f"{name}={value:.6g}" for name, value in self.totals.items())
+        return f"BookValues({len(self.rows):,} trades, {totals})"
+
+    def _repr_html_(self) -> str:
+        return f"<p>{self!r}</p>{self.to_frame().to_html(max_rows=20)}"
+
+
+def _cell(value: Any) -> Any:
+    is_formula = isinstance(value, str) and value.lstrip().startswith(_FORMULA_STARTS)
+    return f"'{value}" if is_formula else value
+
+
+@dataclasses.dataclass(frozen=True)
+class Ladder:
+    """A book's total value, and its error, in each scenario. It leaves out the `failed` trades."""
+
+    spot_shifts: Float[np.ndarray, " spots"]
+    vol_shifts: Float[np.ndarray, " vols"]
+    values: Float[np.ndarray, "spots vols"]
+    errors: Float[np.ndarray, "spots vols"]
+    failed: list[FailedTrade]
+
+    def to_frame(self) -> "pd.DataFrame":
+        import pandas as pd
+
+        spots = pd.Index(self.spot_shifts, name="spot shift")
+        return pd.DataFrame(self.values, spots, pd.Index(self.vol_shifts, name="vol shift"))
