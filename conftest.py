@@ -7,6 +7,8 @@ import jax
 import pytest
 
 jax.config.update("jax_enable_x64", True)
+# Tests spend their time compiling, which this cuts to a third. Examples run without it.
+jax.config.update("jax_disable_most_optimizations", True)
 if jax.__version__.startswith("0.10."):  # halves the time to compile; other versions may lack it
     os.environ["XLA_FLAGS"] = (
         os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_disable_most_optimizations", True)
 jax.config.update("jax_num_cpu_devices", 2 if len(sys.argv) > 1 else 3)
 if len(sys.argv) > 1:
     address = sys.argv[1]
