@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from opjax import _files
 from opjax.black import black_price
 from opjax.errors import LimitError, OpjaxError
-from opjax.io import _files, _sheets, read_quotes
+from opjax.io import _sheets, read_quotes
 
 TODAY = datetime.date(2024, 3, 1)
 EXPIRIES = [datetime.date(2024, 6, 21), datetime.date(2024, 9, 20)]

@@ -33,7 +33,7 @@ def test_a_swaptions_buckets_add_up_to_rho():
     model, market = ox.HullWhite(0.05, 0.01), ox.Market(rate=0.03)
     risk = ox.curve_risk(model, swaption, market, [1.0, 2.0, 4.0])
     up, down = (ox.price(model, swaption, ox.Market(rate=0.03 + h)) for h in (1e-4, -1e-4))
-    assert risk.sum() == pytest.approx((up - down) / 2e-4, rel=2e-3)
+    assert risk.sum() == pytest.approx(float(up - down) / 2e-4, rel=2e-3)
     assert risk[0] < 0 < risk[2]
 
 
