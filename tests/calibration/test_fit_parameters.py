@@ -61,7 +61,8 @@ def test_weights_and_standard_errors_agree_with_scipy(quotes):
     assert fit.standard_errors == pytest.approx(errors, rel=0.05)
 
 
-@pytest.mark.parametrize("loss", ["cauchy", pytest.param("soft_l1", marks=slow)])
+@slow
+@pytest.mark.parametrize("loss", ["cauchy", "soft_l1"])
 def test_a_robust_loss_discounts_an_outlier(quotes, loss):
     spoilt = synthetic.bumped(quotes, 0.08 * (np.arange(21) == 14))
     fit = ox.calibrate(ox.CEV, spoilt, loss=loss)
@@ -117,6 +118,7 @@ class TwoVols(AbstractSpotModel):
         return ox.Composite(ox.CEV(level, self.beta))
 
 
+@slow
 def test_a_users_model_calibrates_and_what_it_cannot_tell_is_flagged(quotes):
     fit = ox.calibrate(TwoVols, quotes)
     assert np.hypot(fit.model.first, fit.model.second) == pytest.approx(0.2, abs=1e-4)

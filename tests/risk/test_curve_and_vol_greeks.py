@@ -7,6 +7,7 @@ from opjax.black import black_price, black_vega
 MODEL, CALL = ox.BlackScholes(0.25), ox.European("call", 110.0, 1.5)
 
 
+@pytest.mark.validate
 def test_vanna_and_volga_are_blacks():
     report = ox.risk(MODEL, CALL, ox.Market(spot=100.0), second_order=True)
     deviation, vega = 0.25 * 1.5**0.5, float(black_vega(0.25, 100.0, 110.0, 1.5))
@@ -15,6 +16,7 @@ def test_vanna_and_volga_are_blacks():
     assert report.volga == pytest.approx(vega * d1 * (d1 - deviation) / 0.25, rel=1e-2)
 
 
+@pytest.mark.validate
 def test_curve_risk_falls_on_the_buckets_around_the_expiry():
     market = ox.Market(spot=100.0, rate=ox.Curve([0.7, 1.5, 3.0], [0.02, 0.03, 0.035]))
     risk = ox.curve_risk(MODEL, CALL, market, [0.5, 1.0, 3.0, 10.0])
