@@ -4,12 +4,15 @@ import json
 import sys
 
 import jax
+import numpy as np
 
 import opjax as ox
 from benchmarks.timing import in_fresh_process, peak_gigabytes, row, timed
 
 MARKET = ox.Market(100.0, 0.03, 0.01)
 BLACK, HESTON = ox.BlackScholes(0.2), ox.Heston(0.04, 1.5, 0.04, 0.5, -0.7)
+SKEW = np.outer(np.linspace(0.22, 0.2, 8), np.linspace(1.5, 0.8, 24))
+SURFACE = ox.LocalVol(np.linspace(0.25, 2, 8), np.linspace(60, 150, 24), SKEW)
 CALL, PUT = ox.European("call", 100.0, 1.0), ox.American("put", 100.0, 1.0)
 BARRIER = ox.Barrier(CALL, 85.0, "down", "out")
 ONE, TWO, ANY = "20 ms; first call 3 s", "300 ms; first call 10 s", "first call 10 s"
@@ -17,6 +20,7 @@ JOBS = {
     "European": (BLACK, CALL, ONE),
     "American": (BLACK, PUT, ONE),
     "CEV barrier": (ox.CEV(2.0, 0.5), BARRIER, ONE),
+    "local-vol American": (SURFACE, PUT, ONE),
     "Kou American": (ox.Kou(0.16, 1.0, 0.4, 12.0, 8.0), PUT, ONE),
     "Hull-White Bermudan swaption": (
         ox.HullWhite(0.1, 0.01),

@@ -102,6 +102,28 @@ class Dynamics:
             return RegimeChain(jnp.ones(1), Dense(jnp.zeros((1, 1))), None)
         return regimes.chain(regime_nodes)
 
+    def _noise(self, nodes: Array, scales: Array, time: ArrayLike, horizon: ArrayLike) -> Array:
+        fastest = jax.lax.stop_gradient(jnp.sqrt(_MAX_VARIANCE / (horizon + 1e-12)))
+        return jnp.minimum(self.vols(nodes, scales, time), fastest) * nodes
+
+    def leaps(
+        self, nodes: Float[Array, " n"], regime_nodes: Array, time: ArrayLike, horizon: ArrayLike
+    ) -> Float[Array, "#m n n"] | None:
+        """The generator's dense part, if it has one. It is costly, and adds no drift."""
+        parts, total = self.model.parts(time), None
+        if parts.clock is not None:
+            noise = self._noise(nodes, self.regime_chain(regime_nodes, time).vols, time, horizon)
+            motion = Banded(central_bands(nodes, 0.0, noise**2))
+            clocks = jnp.stack(jnp.broadcast_arrays(parts.clock.nu_up, parts.clock.nu_down))
+            rising, falling = gamma_clock(motion, clocks.reshape(2, -1)).matrix
+            spliced = splice_jumps(Dense(rising), Dense(falling)).matrix
+            drift = jnp.sum(spliced * (nodes - nodes[:, None]), axis=-1)
+            total = spliced + Banded(central_bands(nodes, -drift, 0.0)).to_dense()
+        if parts.jumps is not None:
+            jumps = parts.jumps.matrix(nodes, max(48, nodes.size))[None] * self._jump_speed(parts)
+            total = jumps if total is None else total + jumps
+        return total
+
     def generator(
         self,
         nodes: Float[Array, " n"],
@@ -110,26 +132,20 @@ class Dynamics:
         drift: ArrayLike,
         horizon: ArrayLike,
         extra_variance: ArrayLike = 0.0,
+        leaps: Float[Array, "#m n n"] | None = None,
     ) -> Product:
-        """The generator at `time` on the `nodes` of spot, which grows at the rate `drift`."""
-        parts, chain = self.model.parts(time), self.regime_chain(regime_nodes, time)
-        fastest = jax.lax.stop_gradient(jnp.sqrt(_MAX_VARIANCE / (horizon + 1e-12)))
-        noise = jnp.minimum(self.vols(nodes, chain.vols, time), fastest) * nodes
+        """The generator at `time` on the `nodes` of spot, which grows at the rate `drift`.
+
+        Pass `leaps` if they are the same at all times, to save building them again.
+        """
+        chain = self.regime_chain(regime_nodes, time)
+        noise = self._noise(nodes, chain.vols, time, horizon)
+        variance = noise**2 if self.today.clock is None else jnp.zeros_like(noise)
         within: Banded | Dense
-        if parts.clock is None:
-            within = Banded(central_bands(nodes, drift * nodes, noise**2 + extra_variance))
-        else:
-            motion = Banded(central_bands(nodes, 0.0, noise**2))
-            clocks = jnp.stack(jnp.broadcast_arrays(parts.clock.nu_up, parts.clock.nu_down))
-            rising, falling = gamma_clock(motion, clocks.reshape(2, -1)).matrix
-            leaps = splice_jumps(Dense(rising), Dense(falling)).matrix
-            shortfall = drift * nodes - jnp.sum(leaps * (nodes - nodes[:, None]), axis=-1)
-            within = Dense(
-                leaps + Banded(central_bands(nodes, shortfall, extra_variance)).to_dense()
-            )
-        if parts.jumps is not None:
-            jumps = parts.jumps.matrix(nodes, max(48, nodes.size))
-            within = Dense(within.to_dense() + self._jump_speed(parts) * jumps)
+        within = Banded(central_bands(nodes, drift * nodes, variance + extra_variance))
+        leaps = self.leaps(nodes, regime_nodes, time, horizon) if leaps is None else leaps
+        if leaps is not None:
+            within = Dense(within.to_dense() + leaps)
         if regime_nodes.size == 1:
             return Product(within)
         if chain.coupling is None:

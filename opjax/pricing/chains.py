@@ -75,24 +75,25 @@ def spot_chain(
     lower, upper, width = log_range(spread, market, horizon, moves)
     pins = [] if knock is None else [x for x in (knock.lower, knock.upper) if x is not None]
     pins = [jnp.log(pin / anchor) for pin in pins]
-    logs, inside = _log_nodes(
-        lower, upper, width, pins, knock, cells * level.resolution, level.size
-    )
+    logs, inside = _log_nodes(lower, upper, width, pins, knock, cells * level.resolution, level)
     nodes = anchor * jnp.exp(logs)
     regime_nodes, regime_start = dynamics.regime_nodes(spread, regime_cells * level.detail)
     is_dense = dynamics.today.jumps is not None or dynamics.today.clock is not None
     shape = (regime_nodes.size, nodes.size, nodes.size if is_dense else 3)
     check_size("the generator", (8, *shape), "lower `resolution`, or loosen `tolerance`")
 
+    is_constant = dynamics.model.breaks().size == 0 and not dynamics.varies_continuously
+    leaps = dynamics.leaps(nodes, regime_nodes, 0.0, horizon) if is_constant else None
+
     def generator(segment: Segments) -> Product:
         if moves:
-            return dynamics.generator(nodes, regime_nodes, segment.middle, 0.0, horizon)
+            return dynamics.generator(nodes, regime_nodes, segment.middle, 0.0, horizon, 0.0, leaps)
         drift = market._instant(segment.middle)[1]
         # Central differences ring where drift swamps the model's own noise, so add some there.
         own = spread.width**2 / (jax.lax.stop_gradient(horizon) + 1e-12)
         needed = jnp.abs(drift) * jnp.asarray(jnp.gradient(logs)) / 4
         extra = jax.lax.stop_gradient(jnp.maximum(needed - own, 0) * nodes**2)
-        return dynamics.generator(nodes, regime_nodes, segment.middle, drift, horizon, extra)
+        return dynamics.generator(nodes, regime_nodes, segment.middle, drift, horizon, extra, leaps)
 
     def growth(time: ArrayLike) -> ArrayLike:
         return jnp.exp(market.carry(time)) if moves else 1.0
@@ -134,10 +135,10 @@ def _log_nodes(
     pins: list[Array],
     knock: Knock | None,
     cells: int,
-    size: int,
+    level: Level,
 ) -> tuple[Array, tuple[ArrayLike, ArrayLike]]:
     """Nodes with one on each barrier within reach, and the indices of those two."""
-    margin = _MARGINS[size]
+    size, margin = level.size, _MARGINS[level.size] * level.resolution
     first: ArrayLike = -1
     last: ArrayLike = cells * size + 2 * margin + 1
     if knock is None:
