@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
+from opjax._display import constructor_call
 from opjax.errors import OpjaxError
 
 Rule = tuple[Any, str]
@@ -103,6 +104,9 @@ class Checked(eqx.Module):
     def _rules(self) -> Iterable[Rule]:
         """Conditions that tie fields together. Those on shapes come first."""
         return ()
+
+    def __repr__(self) -> str:
+        return constructor_call(self)
 
     def __check_init__(self) -> None:
         for field in dataclasses.fields(self):

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from opjax._compile import compiled
+from opjax._display import figures
 from opjax._fields import check_tree, is_traced, is_valid
 from opjax.contracts.terms import AbstractContract
 from opjax.errors import LimitError, OpjaxError
@@ -29,6 +30,9 @@ class Valuation(eqx.Module):
     error: Float[Array, "*strikes"]
     par: Float[Array, ""] | None = None
     par_error: Float[Array, ""] | None = None
+
+    def __repr__(self) -> str:
+        return figures(self, ("price", "error", "par", "par_error"))
 
 
 def extrapolated(

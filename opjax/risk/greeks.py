@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from opjax._compile import compiled
+from opjax._display import figures, figures_table
 from opjax.contracts.terms import AbstractContract
 from opjax.market import Curve, Market
 from opjax.models.base import AbstractModel
@@ -16,6 +17,9 @@ from opjax.pricing.valuation import (
     extrapolated,
     spoiler,
 )
+
+_GREEKS = ("delta", "gamma", "theta", "vega", "rho", "vanna", "volga")
+_SHOWN = ("price", "error", "par", "par_error", *_GREEKS, "model", "market")
 
 
 class Risk(eqx.Module):
@@ -47,6 +51,12 @@ class Risk(eqx.Module):
     par_error: Array | None = None
     vanna: Array | None = None
     volga: Array | None = None
+
+    def __repr__(self) -> str:
+        return figures(self, _SHOWN)
+
+    def _repr_html_(self) -> str:
+        return figures_table(self, _SHOWN)
 
 
 def with_rate_shift(market: Market, shift: Array) -> Market:
