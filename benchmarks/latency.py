@@ -30,7 +30,7 @@ JOBS = {
     "Heston European": (HESTON, CALL, TWO),
     "Heston American": (HESTON, PUT, TWO),
     "SABR barrier": (ox.SABR(2.0, 0.5, 0.4, -0.3), BARRIER, TWO),
-    "Asian, 52 fixings": (BLACK, ox.Asian("call", 1.0, 100.0, 52), ANY),
+    "Asian, 52 fixings": (BLACK, ox.Asian("call", 100.0, expiry=1.0, fixings=52), ANY),
     "Heston cliquet": (HESTON, ox.Cliquet(1.0, 12, -0.03, 0.04, 0.0, 0.25), ANY),
     "Heston capped variance swap": (HESTON, ox.VarianceSwap(1.0, 52, 0.04, cap=2.5), ANY),
     "CEV volatility swap": (ox.CEV(2.0, 0.5), ox.VolatilitySwap(1.0, 52), ANY),

@@ -85,7 +85,7 @@ def _tarn(returns):
 LOGNORMAL = ox.BlackScholes(VOL), _lognormal_returns
 STOCHASTIC = ox.Heston(*HESTON), _heston_returns
 JOBS = [
-    ("Asian, 52 fixings", LOGNORMAL, ox.Asian("call", 1.0, 100.0, 52), _asian, 52, 1e-3),
+    ("Asian, 52 fixings", LOGNORMAL, ox.Asian("call", 100, expiry=1, fixings=52), _asian, 52, 1e-3),
     (
         "Heston cliquet, 12 periods",
         STOCHASTIC,
@@ -134,7 +134,8 @@ def _against_paths(job, dynamics, contract, payoff, dates, tolerance):
 def _growth():
     model = ox.BlackScholes(VOL)
     small, large = (
-        timed(ox.price, model, ox.Asian("call", 1, 100, n), MARKET) for n in (120, 1200)
+        timed(ox.price, model, ox.Asian("call", 100, expiry=1, fixings=n), MARKET)
+        for n in (120, 1200)
     )
     yield row("Asian, 1,200 fixings", large, None, "120 fixings", small.best, "at most 10x slower")
     chain = ox.generators.diffusion(np.linspace(-1, 1, 48), drift=0.0, vol=0.3)

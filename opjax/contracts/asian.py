@@ -24,14 +24,15 @@ class Asian(AbstractComposed):
         past_weight: How many fixings it holds, or how many years if they are continuous.
 
     >>> import opjax as ox
-    >>> asian = ox.Asian("call", 1.0, strike=2.0, fixings="continuous")
+    >>> asian = ox.Asian("call", 2.0, expiry=1.0, fixings="continuous")
     >>> round(float(ox.price(ox.BlackScholes(0.5), asian, ox.Market(2.0, 0.05))), 4)
     0.2464
     """
 
     kind: str = choice("call", "put")
-    expiry: Float[Array, ""] = number(TIME)
     strike: Float[Array, "*strikes"] | None = number(NON_NEGATIVE, ndim=(0, 1), default=None)
+    _: dataclasses.KW_ONLY
+    expiry: Float[Array, ""] = number(TIME)
     fixings: Schedule = schedule(default="continuous")
     average: str = choice("arithmetic", "geometric", default="arithmetic")
     include_spot: bool = choice(True, False, default=False)

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from opjax._fields import NON_NEGATIVE, POSITIVE, TIME, Rule, choice, number
-from opjax.contracts.barrier import is_beyond
+from opjax.contracts.barrier import is_beyond, reaches
 from opjax.contracts.events import columns
 from opjax.contracts.schedule import Schedule, schedule, schedule_rules
 from opjax.contracts.terms import AbstractProduct, Event, Knock, State, Terms, Values
@@ -22,6 +22,7 @@ class Autocallable(AbstractProduct):
     note repays `notional` if spot is at or above `put_level`, else that times spot / `strike`.
 
     Attributes:
+        coupon: A share of `notional` for each date, not a yearly rate.
         call_level, coupon_level: In units of spot: one level, or one for each date (a step-down).
         memory: Whether a coupon also pays those missed before it.
         missed: The number of coupons missed so far, for a seasoned note with `memory`.
@@ -67,14 +68,14 @@ class Autocallable(AbstractProduct):
         def final(state: State) -> Values:
             # A call on the last date only spares the loss, so the two levels make one step.
             safe = jnp.where(ends_on_a_date, jnp.minimum(self.put_level, calls[-1]), self.put_level)
-            loss = (1 - state.above(safe)) * (1 - state.level / self.strike)
+            loss = (1 - reaches(state, safe)) * (1 - state.level / self.strike)
             return self.notional * (1 - loss * (np.arange(groups * width) < width))
 
         def observe(state: State, values: Values) -> Values:
             call, trigger = calls[state.index], triggers[state.index]
             may_call = (state.index < count - 1) | ~ends_on_a_date
-            is_called, pays = may_call * state.above(call), state.above(trigger)
-            both = may_call * state.above(jnp.maximum(call, trigger))
+            is_called, pays = may_call * reaches(state, call), reaches(state, trigger)
+            both = may_call * reaches(state, jnp.maximum(call, trigger))
             reset = values[..., cleared]
             unpaid = values + values[..., cleared + self.memory] - reset
             paid = self.notional * (pays * self.coupon * (1 + missed) + is_called)

@@ -9,17 +9,22 @@ from jaxtyping import Array, ArrayLike, Float
 from opjax._fields import NON_NEGATIVE, POSITIVE, REAL, TIME, Rule, choice, number, part
 from opjax.contracts.schedule import Schedule, schedule, schedule_rules
 from opjax.contracts.terms import AbstractProduct, Event, Knock, State, Terms, Update, Values
-from opjax.contracts.vanilla import AbstractOption, Digital, Payoff
+from opjax.contracts.vanilla import AbstractOption, Payoff
 from opjax.market import Market
 
 Levels = tuple[Array | None, Array | None]
+
+
+def reaches(state: State, level: Array) -> Values:
+    """The indicator of spot being at or above `level`."""
+    return 1 - state.positive(level - state.level)
 
 
 def between(state: State, levels: Levels) -> Values:
     """The indicator of spot lying between the lower and the upper level, where they exist."""
     lower, upper = levels
     is_above_lower = jnp.ones_like(state.level) if lower is None else state.above(lower)
-    return is_above_lower if upper is None else is_above_lower - state.above(upper)
+    return is_above_lower if upper is None else is_above_lower - reaches(state, upper)
 
 
 def is_beyond(spot: Array, levels: Levels, slack: float = 0.0) -> Array:
@@ -93,8 +98,14 @@ class _AbstractBarrier(AbstractProduct):
             return knocked_in(terms, levels, monitoring, rebate)
         return knocked_out(terms, levels, monitoring, lambda time: rebate)
 
-    def _floor(self, market: Market) -> ArrayLike | None:
-        return None if isinstance(self.option, Payoff | Digital) else 0.0
+    def _least(
+        self, market: Market, levels: Levels, knock: str, monitoring: Schedule
+    ) -> ArrayLike | None:
+        """The option's own floor while it is live today, else 0."""
+        least = self.option._floor(market)
+        is_watched = monitoring.is_continuous | (monitoring.dates(1.0) == 0).any()
+        is_hit = is_watched & is_beyond(market._spot, levels)
+        return None if least is None else jnp.where(is_hit == (knock == "in"), least, 0.0)
 
 
 class Barrier(_AbstractBarrier):
@@ -113,10 +124,16 @@ class Barrier(_AbstractBarrier):
     def _rules(self) -> Iterator[Rule]:
         return schedule_rules("monitoring", self.monitoring, self.option.expiry)
 
+    @property
+    def _levels(self) -> Levels:
+        return (None, self.barrier) if self.direction == "up" else (self.barrier, None)
+
     def terms(self, market: Market, detail: int) -> Terms:
-        levels = (None, self.barrier) if self.direction == "up" else (self.barrier, None)
         inner = self.option.terms(market, detail)
-        return self._knocked(inner, levels, self.knock, self.monitoring, self.rebate)
+        return self._knocked(inner, self._levels, self.knock, self.monitoring, self.rebate)
+
+    def _floor(self, market: Market) -> ArrayLike | None:
+        return self._least(market, self._levels, self.knock, self.monitoring)
 
 
 class DoubleBarrier(_AbstractBarrier):
@@ -135,6 +152,9 @@ class DoubleBarrier(_AbstractBarrier):
     def terms(self, market: Market, detail: int) -> Terms:
         inner, levels = self.option.terms(market, detail), (self.lower, self.upper)
         return self._knocked(inner, levels, self.knock, self.monitoring, self.rebate)
+
+    def _floor(self, market: Market) -> ArrayLike | None:
+        return self._least(market, (self.lower, self.upper), self.knock, self.monitoring)
 
 
 class Touch(AbstractProduct):

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from opjax._fields import NON_NEGATIVE, POSITIVE, TIME, Domain, Rule, count, number
+from opjax._fields import NON_NEGATIVE, PAST, POSITIVE, TIME, Rule, count, number
 from opjax.contracts.events import cash_flow, columns, holder_put, issuer_call
 from opjax.contracts.schedule import Schedule, accruals, payment_rules, schedule, schedule_rules
 from opjax.contracts.sums import AbstractComposed, Pricer, Worth
@@ -16,7 +16,6 @@ from opjax.contracts.terms import AbstractProduct, Event, State, Terms, Values
 from opjax.market import Market
 from opjax.paths.windows import Automaton, is_exact, thinned_window, window_automaton
 
-_PAST = Domain("a time in years from today, 0 or less", upper=0.0, is_time=True)
 _THINNING_SHARE = 0.25  # of the gap between a thinned window's two thresholds counts as error
 
 
@@ -29,19 +28,27 @@ class _Coupons:
     start: Array
 
     def paid(self, state: State) -> Array:
-        periods = accruals(self.payments, self.maturity).at[0].add(-self.start)
+        periods = accruals(self.payments, self.maturity, self.start)
         return self.face * self.rate * periods[state.index]
 
-    def redeemed_at(self, prices: Array) -> Callable[[State], Array]:
+    def redeemed_at(self, prices: Array, right: Schedule) -> Callable[[State], Array]:
         """The date's price with the interest accrued since the last coupon."""
+        # A dated right follows that day's coupon; a continuous one is used an instant before it.
+        nudge = (-1e-6 if right.is_continuous else 1e-6) * self.maturity
 
         def amount(state: State) -> Array:
             dates = jnp.append(self.start, self.payments.dates(self.maturity))
-            last = dates[jnp.sum(dates[1:] <= state.time + 1e-6 * self.maturity)]
+            last = dates[jnp.sum(dates[1:] <= state.time + nudge)]
             clean = prices[state.index] if prices.ndim else prices
             return self.face * (clean + self.rate * (state.time - last))
 
         return amount
+
+    def put(self, dates: Schedule, prices: Array) -> Event:
+        return holder_put(dates, self.redeemed_at(prices, dates))
+
+    def call(self, dates: Schedule, prices: Array) -> Event:
+        return issuer_call(dates, self.redeemed_at(prices, dates))
 
 
 def _right_rules(name: str, dates: Schedule | None, prices: Array, end: Array) -> Iterator[Rule]:
@@ -71,7 +78,7 @@ class CallableBond(AbstractProduct):
     put_dates: Schedule | None = schedule(default=None)
     put_price: Float[Array, "*puts"] = number(POSITIVE, ndim=(0, 1), default=1.0)
     face: Float[Array, ""] = number(POSITIVE, default=1.0)
-    accrual_start: Float[Array, ""] = number(_PAST, default=0.0)
+    accrual_start: Float[Array, ""] = number(PAST, default=0.0)
     underlying: ClassVar[str] = "rate"
 
     def _rules(self) -> Iterator[Rule]:
@@ -83,9 +90,9 @@ class CallableBond(AbstractProduct):
         bond = _Coupons(self.maturity, self.coupon, self.payments, self.face, self.accrual_start)
         events = [cash_flow(self.payments, bond.paid)]
         if self.put_dates is not None:
-            events.append(holder_put(self.put_dates, bond.redeemed_at(self.put_price)))
+            events.append(bond.put(self.put_dates, self.put_price))
         if self.call_dates is not None:
-            events.append(issuer_call(self.call_dates, bond.redeemed_at(self.call_price)))
+            events.append(bond.call(self.call_dates, self.call_price))
         return Terms(self.maturity, lambda state: self.face + 0 * state.level, 1, tuple(events))
 
 
@@ -118,7 +125,7 @@ class Convertible(AbstractComposed):
     call_window: int = count(1, default=1)
     put_dates: Schedule | None = schedule(default=None)
     put_price: Float[Array, "*puts"] = number(POSITIVE, ndim=(0, 1), default=1.0)
-    accrual_start: Float[Array, ""] = number(_PAST, default=0.0)
+    accrual_start: Float[Array, ""] = number(PAST, default=0.0)
 
     def _rules(self) -> Iterator[Rule]:
         yield from payment_rules("payments", self.payments, self.maturity)
@@ -162,7 +169,7 @@ class Convertible(AbstractComposed):
             shares, held = self.ratio * state.level, values[..., :1] + values[..., 1:]
             whole = kept = state.maximum(shares, held)
             if self.call_price is not None:
-                called = state.minimum(bond.redeemed_at(self.call_price)(state), held)
+                called = bond.call(self.observations, self.call_price).update(state, held)
                 may_call = state.time >= self.first_call * (1 - 1e-7)
                 whole = called = jnp.where(may_call, state.maximum(shares, called), kept)
             if self.call_trigger is not None:
@@ -175,7 +182,7 @@ class Convertible(AbstractComposed):
 
         events = [on_whole(cash_flow(self.payments, bond.paid)), Event(self.observations, observe)]
         if self.put_dates is not None:
-            events.insert(1, on_whole(holder_put(self.put_dates, bond.redeemed_at(self.put_price))))
+            events.insert(1, on_whole(bond.put(self.put_dates, self.put_price)))
 
         def read(values: Array, spot: Array) -> Array:
             return values[0] + values[1 + firsts[:-1]]

@@ -24,7 +24,7 @@ class ForwardStart(AbstractComposed):
     moneyness: Float[Array, ""] = number(NON_NEGATIVE, default=1.0)
 
     def _rules(self) -> Iterator[Rule]:
-        yield self.start <= self.expiry, "`start` must not be after `expiry`"
+        yield self.start < self.expiry, "`start` must be before `expiry`"
 
     def _worth(self, pricer: Pricer) -> Worth:
         def put(move: Move) -> Cases:
@@ -64,6 +64,8 @@ class Cliquet(AbstractComposed):
 
     def _rules(self) -> Iterator[Rule]:
         yield from schedule_rules("periods", self.periods, self.expiry, continuous=False)
+        if self.periods.times is not None:
+            yield self.periods.times[0] > 0, "`periods` must end after today; add to `past_sum`"
         for scope in ("local", "global"):
             floor, cap = getattr(self, f"{scope}_floor"), getattr(self, f"{scope}_cap")
             if floor is not None and cap is not None:

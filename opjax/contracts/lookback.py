@@ -1,5 +1,6 @@
 """Options on the highest or lowest spot."""
 
+import dataclasses
 from collections.abc import Iterator
 
 import jax
@@ -24,8 +25,9 @@ class Lookback(AbstractComposed):
     """
 
     kind: str = choice("call", "put")
-    expiry: Float[Array, ""] = number(TIME)
     strike: Float[Array, ""] | None = number(NON_NEGATIVE, default=None)
+    _: dataclasses.KW_ONLY
+    expiry: Float[Array, ""] = number(TIME)
     monitoring: Schedule = schedule(default="continuous")
     running_max: Float[Array, ""] | None = number(POSITIVE, default=None)
     running_min: Float[Array, ""] | None = number(POSITIVE, default=None)
@@ -63,9 +65,10 @@ class Lookback(AbstractComposed):
         angles = span * (points + 1) / 2
         levels = jnp.maximum(record, 1e-30) * jnp.exp(sign * width * jnp.sinh(angles))
         spacing = levels * width * jnp.cosh(angles) * span * weights / 2
-        gain = jnp.sum(spacing * self._touches(pricer, levels))
+        touches = self._touches(pricer, levels)
+        gain, left_out = jnp.sum(spacing * touches), 2 * width * levels[-1] * jnp.abs(touches[-1])
         against = pricer.asset(self.expiry) if self.strike is None else self.strike * bond
-        return Worth(gain + sign * (record * bond - against))
+        return Worth(gain + sign * (record * bond - against), None, left_out)
 
     def _touches(self, pricer: Pricer, levels: Float[Array, " levels"]) -> Float[Array, " levels"]:
         """Today's value of one unit at expiry if spot passes each level."""

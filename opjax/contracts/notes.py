@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from opjax._fields import POSITIVE, REAL, TIME, Rule, choice, number
+from opjax._fields import PAST, POSITIVE, REAL, TIME, Rule, choice, number
 from opjax.contracts.barrier import between
 from opjax.contracts.events import columns
 from opjax.contracts.rates import period_rate
@@ -38,9 +38,9 @@ class Snowball(AbstractProduct):
 
     L is the simple rate fixed at the start of the period, and the coupon is paid at its end, on
     one of `payments`. The rate is held between `floor` and an optional `cap`. The current period's
-    is `first_coupon`, and `spread` is one number or one for each later period. `notional` is repaid
-    at `maturity` (years). From `first_call` years on, if given, the issuer may repay it after any
-    coupon.
+    is `first_coupon`, from `accrual_start` years (0 or less), and `spread` is one number or one for
+    each later period. `notional` is repaid at `maturity` (years). From `first_call` years on, if
+    given, the issuer may repay it after any coupon.
     """
 
     maturity: Float[Array, ""] = number(TIME)
@@ -52,6 +52,7 @@ class Snowball(AbstractProduct):
     cap: Float[Array, ""] | None = number(REAL, default=None)
     first_call: Float[Array, ""] | None = number(TIME, default=None)
     notional: Float[Array, ""] = number(POSITIVE, default=1.0)
+    accrual_start: Float[Array, ""] = number(PAST, default=0.0)
     underlying: ClassVar[str] = "rate"
 
     def _rules(self) -> Iterator[Rule]:
@@ -67,13 +68,16 @@ class Snowball(AbstractProduct):
 
     def terms(self, market: Market, detail: int) -> Terms:
         """A column for each coupon rate of the current period, then a bond to its end."""
-        periods = accruals(self.payments, self.maturity)
+        periods = accruals(self.payments, self.maturity, self.accrual_start)
         spreads = jnp.append(jnp.broadcast_to(self.spread, (periods.size - 1,)), 0)
-        # Above the grid the floor no longer binds, so value is linear in the coupon.
-        top = jax.lax.stop_gradient(self.first_coupon + jnp.sum(jnp.abs(spreads) + 0.01))
-        top = top if self.cap is None else jnp.minimum(top, self.cap)
-        shares = np.sinh(np.linspace(0, 3, _COUPON_CELLS * detail + 1)) / np.sinh(3)
-        rates = self.floor + (top - self.floor) * shares
+        # Far above the floor, value is linear in the coupon unless there is a cap.
+        far = jax.lax.stop_gradient(self.first_coupon + jnp.sum(jnp.abs(spreads) + 0.01))
+        top = far if self.cap is None else self.cap
+        width = (jnp.minimum(far, top) - self.floor) / 10
+        angles = jnp.arcsinh((top - self.floor) / width) * np.linspace(
+            0, 1, _COUPON_CELLS * detail + 1
+        )
+        rates = self.floor + width * jnp.sinh(angles)
 
         def fixed(state: State, note: Values, bond: Values) -> Values:
             period = periods[jnp.minimum(state.index + 1, periods.size - 1)]

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -10,19 +11,21 @@ from jaxtyping import Array, Float
 from opjax._fields import POSITIVE, Rule, choice, number, part
 from opjax.contracts.events import columns
 from opjax.contracts.schedule import Schedule, schedule, schedule_rules
-from opjax.contracts.terms import AbstractProduct, Event, Knock, State, Terms, Values
+from opjax.contracts.sums import AbstractComposed, Pricer, Worth
+from opjax.contracts.terms import Event, Knock, State, Terms, Values
 from opjax.contracts.vanilla import Digital, European, Payoff
 from opjax.market import Market
 
 _STAGES = 3  # times detail squared
 
 
-class Parisian(AbstractProduct):
+class Parisian(AbstractComposed):
     """An `option` that starts (`knock` "in") or ends ("out") after `window` years beyond `barrier`.
 
     A "consecutive" `clock` returns to 0 whenever spot is back inside; a "cumulative" one does not.
     It starts at 0 today. Under discrete `monitoring`, each date on which spot is beyond the barrier
-    adds the mean time between dates.
+    adds the mean time between dates. Prefer that for a `window` above half the option's life, where
+    continuous `monitoring` has a large error.
     """
 
     option: European | Digital | Payoff = part((European, Digital, Payoff))
@@ -38,7 +41,19 @@ class Parisian(AbstractProduct):
         yield has_one_strike, "`option` must have one strike; use `jax.vmap` for several"
         yield from schedule_rules("monitoring", self.monitoring, self.option.expiry)
 
-    def terms(self, market: Market, detail: int) -> Terms:
+    def _worth(self, pricer: Pricer) -> Worth:
+        expiry = self.option.expiry
+        plain, out = pricer.price(self._terms(pricer.market, pricer.detail))
+        out = jnp.where(self.window > expiry * (1 + 1e-6), plain, out)
+        price = out if self.knock == "out" else plain - out
+        if not self.monitoring.is_continuous:
+            return Worth(price)
+        # No extrapolation mends a random clock that is still running at expiry.
+        stages, lives = _STAGES * pricer.detail**2, jax.lax.stop_gradient(expiry / self.window)
+        is_late = jax.scipy.special.ndtr(3 * stages**0.5 * (1 - jnp.cbrt(lives)))
+        return Worth(price, None, 2 * is_late * jnp.abs(plain - out))
+
+    def _terms(self, market: Market, detail: int) -> Terms:
         """Column 0 is the option itself, and column 1 + k the knock-out with its clock at k."""
         plain, resets = self.option.terms(market, detail), self.clock == "consecutive"
         is_continuous = self.monitoring.is_continuous
@@ -52,21 +67,18 @@ class Parisian(AbstractProduct):
                 # A reset is the barrier's own doing, which leaves no step here to smooth.
                 is_beyond = (gap > 0) if resets else state.positive(gap)
                 return columns(values[..., :1], clocked + is_beyond * (later - clocked))
-            is_short = jnp.arange(1, stages + 1) * plain.expiry / stages < self.window * (1 - 1e-6)
+            spacing = self.monitoring.last(plain.expiry) / stages
+            is_short = jnp.arange(1, stages + 1) * spacing < self.window * (1 - 1e-6)
             later = is_short * clocked[..., np.minimum(np.arange(stages) + 1, stages - 1)]
             inside = clocked[..., :1] if resets else clocked
             return columns(values[..., :1], inside + state.positive(gap) * (later - inside))
-
-        def read(values: Array, spot: Array) -> Array:
-            out = jnp.where(self.window > plain.expiry * (1 + 1e-6), values[0], values[1])
-            return out if self.knock == "out" else values[0] - out
 
         knock = None
         if is_continuous and resets:
             levels = (self.barrier, None)[::sign]
             knock = Knock(levels[0], levels[1], free=2, fallback=(1,) * (stages - 1))
         events = (Event(self.monitoring, tick),)
-        return Terms(plain.expiry, plain.final, 1 + stages, events, read, knock=knock)
+        return Terms(plain.expiry, plain.final, 1 + stages, events, lambda v, _: v[:2], knock=knock)
 
     def _stage_law(self, state: State, stages: int) -> Float[Array, "stages stages"]:
         """The chance of each stage from each, one period on, for a clock that ticks at random.

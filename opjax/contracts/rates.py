@@ -97,8 +97,9 @@ class Swaption(AbstractProduct):
     """The right to enter, on one of `exercise_dates`, what remains of a swap.
 
     The fixed leg pays `strike` times `accrual` (years; one number or one for each payment) times
-    `notional` on each later one of `payment_dates`. The floating leg is worth par. One exercise
-    date makes it European, several Bermudan.
+    `notional` on each later one of `payment_dates`. The floating leg is worth par on the exercise
+    date, so give each period's start, without notice days. One exercise date makes it European,
+    several Bermudan.
     """
 
     kind: str = choice("payer", "receiver")
@@ -118,6 +119,7 @@ class Swaption(AbstractProduct):
         yield increasing("`payment_dates`", self.payment_dates)
         last = self.payment_dates[-1]
         yield from schedule_rules("exercise_dates", self.exercise_dates, last, continuous=False)
+        yield self.exercise_dates.count is None, "`exercise_dates` must be a list, such as [5.0]"
 
     def terms(self, market: Market, detail: int) -> Terms:
         last = self.payment_dates[-1]

@@ -35,6 +35,9 @@ class Schedule(eqx.Module):
             return self.times
         return jnp.multiply(expiry, np.arange(1, self.size + 1) / max(self.size, 1))
 
+    def last(self, expiry: Array) -> Array:
+        return expiry if self.times is None else self.times[-1]
+
     def spec(self) -> int | str | list[float]:
         """What a user would write for this schedule."""
         if self.times is not None:
@@ -88,6 +91,6 @@ def payment_rules(name: str, dates: Schedule, end: Array) -> Iterator[Rule]:
         yield dates.times[-1] >= end * (1 - 1e-7), f"the last of `{name}` must end the contract"
 
 
-def accruals(dates: Schedule, end: Array) -> Float[Array, " dates"]:
-    """The years before each date, from the one before it or from today."""
-    return jnp.diff(dates.dates(end), prepend=0)
+def accruals(dates: Schedule, end: Array, start: ArrayLike = 0.0) -> Float[Array, " dates"]:
+    """The years before each date, from the one before it or from `start`."""
+    return jnp.diff(dates.dates(end), prepend=start)

@@ -110,6 +110,9 @@ class Pricer(Protocol):
     def mean(self, total: LevelSum | MoveSum) -> Array:
         """The sum, paid at its expiry."""
 
+    def root(self, total: LevelSum | MoveSum, offset: Array, scale: Array) -> Array:
+        """The undiscounted mean of sqrt(`offset` + `scale` J), for a sum J of positive terms."""
+
     def law(
         self,
         total: LevelSum | MoveSum,

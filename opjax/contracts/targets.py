@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from opjax._fields import NON_NEGATIVE, POSITIVE, REAL, TIME, Rule, choice, number
+from opjax._fields import NON_NEGATIVE, PAST, POSITIVE, REAL, TIME, Rule, choice, number
 from opjax.contracts.events import columns
 from opjax.contracts.rates import period_rate
 from opjax.contracts.schedule import Schedule, accruals, payment_rules, schedule, schedule_rules
@@ -77,8 +77,9 @@ class RateTARN(AbstractProduct):
 
     Each coupon rate is max(`strike` - `gearing` L, 0), for the simple rate L fixed at the start of
     its period, and is paid at the end, on one of `payments`. The current period's rate is
-    `first_coupon`. `target` and the coupons `accrued` so far are shares of `notional`; `knockout`
-    is as for a `TARN`. If `guaranteed`, maturity also pays what is left of the target.
+    `first_coupon`, from `accrual_start` years (0 or less). `target` and the coupons paid so far,
+    `accrued`, are shares of `notional`; `knockout` is as for a `TARN`. If `guaranteed`, maturity
+    also pays what is left of the target.
     """
 
     maturity: Float[Array, ""] = number(TIME)
@@ -91,6 +92,7 @@ class RateTARN(AbstractProduct):
     guaranteed: bool = choice(True, False, default=False)
     notional: Float[Array, ""] = number(POSITIVE, default=1.0)
     accrued: Float[Array, ""] = number(NON_NEGATIVE, default=0.0)
+    accrual_start: Float[Array, ""] = number(PAST, default=0.0)
     underlying: ClassVar[str] = "rate"
 
     def _rules(self) -> Iterator[Rule]:
@@ -99,7 +101,8 @@ class RateTARN(AbstractProduct):
 
     def terms(self, market: Market, detail: int) -> Terms:
         """The last column is a bond to the next payment."""
-        room, periods = self.target - self.accrued, accruals(self.payments, self.maturity)
+        room = self.target - self.accrued
+        periods = accruals(self.payments, self.maturity, self.accrual_start)
         left = room * np.linspace(0, 1, _CELLS * detail + 1)
 
         def final(state: State) -> Values:

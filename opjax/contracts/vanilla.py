@@ -34,7 +34,10 @@ class AbstractOption(AbstractProduct):
     def _read(self, values: Array, spot: Array) -> Array:
         return values.reshape(self.strike.shape)
 
-    def _with_exercise(self, dates: Schedule, read: Callable[[Array, Array], Array]) -> Terms:
+    def _intrinsic(self, market: Market) -> Array:
+        return jnp.maximum(self._gain(market._spot), 0).reshape(self.strike.shape)
+
+    def _with_exercise(self, dates: Schedule) -> Terms:
         def exercise(state: State) -> Values:
             return self._gain(state.level)
 
@@ -44,7 +47,7 @@ class AbstractOption(AbstractProduct):
             return jnp.where(is_early, state.maximum(exercise(state), values), values)
 
         events = (Event(dates, decide),)
-        return Terms(self.expiry, self._payoff, self.strike.size, events, read, exercise)
+        return Terms(self.expiry, self._payoff, self.strike.size, events, self._read, exercise)
 
 
 class European(AbstractOption):
@@ -75,13 +78,10 @@ class American(AbstractOption):
     """A call or put that can be exercised at any time up to `expiry`, in years."""
 
     def terms(self, market: Market, detail: int) -> Terms:
-        def read(values: Array, spot: Array) -> Array:
-            return self._read(jnp.where(self._gain(spot) > values, self._gain(spot), values), spot)
-
-        return self._with_exercise(Schedule(), read)
+        return self._with_exercise(Schedule())
 
     def _floor(self, market: Market) -> ArrayLike:
-        return jnp.maximum(self._gain(market._spot), 0).reshape(self.strike.shape)
+        return self._intrinsic(market)
 
 
 class Bermudan(AbstractOption):
@@ -93,12 +93,10 @@ class Bermudan(AbstractOption):
         return schedule_rules("exercise_dates", self.exercise_dates, self.expiry)
 
     def terms(self, market: Market, detail: int) -> Terms:
-        if self.exercise_dates.is_continuous:
-            return American(self.kind, self.strike, self.expiry).terms(market, detail)
-        return self._with_exercise(self.exercise_dates, self._read)
+        return self._with_exercise(self.exercise_dates)
 
     def _floor(self, market: Market) -> ArrayLike:
-        return 0.0
+        return self._intrinsic(market) if self.exercise_dates.is_continuous else 0.0
 
 
 class Payoff(AbstractProduct):

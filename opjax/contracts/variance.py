@@ -13,7 +13,7 @@ from opjax.market import Market
 from opjax.paths.algebra import Cases
 from opjax.paths.shortfall import ShortfallLaw
 
-_MULTIPLE = Domain("a multiple of the strike above 1, such as 2.5", lower=1.0, strict=True)
+_MULTIPLE = Domain("a multiple of the strike (not a level), above 1", lower=1.0, strict=True)
 _NEWTON_STEPS = 6
 
 
@@ -29,7 +29,7 @@ class _AbstractRealized(AbstractComposed):
 
     def _realized_rules(self) -> Iterator[Rule]:
         yield from schedule_rules("observations", self.observations, self.expiry)
-        yield self.expiry + self.past_time > 0, "`expiry` or `past_time` must be above 0"
+        yield self._years > 0, "`observations` and `past_time` must span some time"
         yield (
             (self.past_time > 0) | (self.past_variance == 0),
             "`past_variance` needs the years that it covers, in `past_time`",
@@ -38,6 +38,10 @@ class _AbstractRealized(AbstractComposed):
             self.last_fixing is None or not self.observations.is_continuous,
             "`last_fixing` needs discrete `observations`",
         )
+
+    @property
+    def _years(self) -> Array:
+        return self.past_time + self.observations.last(self.expiry)
 
     def _squared(self, move: Move) -> Array:
         return (jnp.log(move.ratio) if self.returns == "log" else move.ratio - 1) ** 2
@@ -48,8 +52,7 @@ class _AbstractRealized(AbstractComposed):
 
     def _annualizing(self) -> tuple[Array, Array]:
         """The offset and scale that turn the sum still to come into realized variance."""
-        years = self.past_time + self.expiry
-        return self.past_variance * self.past_time / years, 1 / years
+        return self.past_variance * self.past_time / self._years, 1 / self._years
 
     def _mean(self, pricer: Pricer, total: MoveSum) -> Array:
         offset, scale = self._annualizing()
@@ -121,8 +124,8 @@ def _corridor_rules(lower: Array | None, upper: Array | None) -> Iterator[Rule]:
 class VarianceSwap(_AbstractRealized):
     """Pays `notional` times realized variance less `strike` (a variance), at `expiry` (years).
 
-    Realized variance is the sum of squared `returns` between `observations`, over the years that
-    they span, with no mean removed. A cash dividend counts as a fall.
+    Realized variance is the sum of squared `returns` from today to the last of `observations`, over
+    those years, with no mean removed. A cash dividend counts as a fall.
 
     Attributes:
         past_variance, past_time: Realized variance so far, and the years that it covers.
@@ -175,6 +178,9 @@ class VolatilitySwap(_AbstractRealized):
     def _worth(self, pricer: Pricer) -> Worth:
         if self.cap is not None:
             return self._capped_swap(pricer, self._sum(), self.method, self.cap, 0.5)
+        if self.method == "law":
+            par = pricer.root(self._sum(), *self._annualizing())
+            return Worth(self.notional * (par - self.strike) * pricer.bond(self.expiry), par)
 
         def value(law: ShortfallLaw) -> tuple[Array, Array]:
             floating = law.expect(_root)
@@ -246,7 +252,9 @@ class ConditionalVarianceSwap(_AbstractRealized):
             return self._sum(term, None)
 
         bond, variance = pricer.bond(self.expiry), self._mean(pricer, inside(self._squared))
-        years = pricer.mean(inside(lambda move: move.period)) / bond
-        share = (years + self.past_share * self.past_time) / (self.expiry + self.past_time)
+        share = (
+            pricer.mean(inside(lambda move: move.period / jnp.maximum(self.expiry, 1e-30))) / bond
+        )
+        share += (self.past_share - share) * self.past_time / self._years
         par = variance / jnp.maximum(share, 1e-30)
         return Worth(self.notional * (variance - self.strike * share) * bond, par)

@@ -25,6 +25,7 @@ from opjax.generators.inputs import (
     on_nodes,
     refuse_if_too_large,
 )
+from opjax.generators.solves import IDENTITY_BANDS, inverse, solve_tridiagonal
 
 _GAMMA_NODES = 24  # Gauss-Legendre points: 1e-12 relative while nu times the rates is below 1e6.
 
@@ -69,9 +70,12 @@ def resolvent_times_generator(
     wait, matrix = wait[..., None, None], operator.to_dense()
     matrix = jnp.broadcast_to(matrix, jnp.broadcast_shapes(wait.shape, matrix.shape))
     if isinstance(operator, Banded) and operator.width == 1:
-        down, stay, up = jnp.moveaxis(-wait * operator.bands, -2, 0)
-        return lax.linalg.tridiagonal_solve(down, 1 + stay, up, matrix)
-    return jnp.linalg.solve(jnp.eye(operator.size, dtype=matrix.dtype) - wait * matrix, matrix)
+        leaps = solve_tridiagonal(IDENTITY_BANDS - wait * operator.bands, matrix)
+    else:
+        resolvent = inverse(jnp.eye(operator.size, dtype=matrix.dtype) - wait * matrix)
+        leaps = jnp.matmul(resolvent, matrix, precision="highest")
+    # Pivoting leaves round-off in an absorbing row, where it would read as a negative rate.
+    return leaps - lax.stop_gradient(leaps * (matrix == 0).all(-1, keepdims=True))
 
 
 def splice_jumps(up: GeneratorLike, down: GeneratorLike) -> Dense:

@@ -27,14 +27,20 @@ def _rows(frame: "pd.DataFrame") -> Iterator[tuple[int, str]]:
     rows = zip(frame.itertuples(index=False), frame.isna().to_numpy(), strict=True)
     for number, (cells, blanks) in enumerate(rows, 1):
         record: dict[str, Any] = {}
+        clash = None
         for (*outer, name), cell, is_blank in zip(paths, cells, blanks, strict=True):
             if is_blank or (isinstance(cell, str) and not cell.strip()):
                 continue
             part = record
             for key in outer:
-                part = part.setdefault(key, {})
-            part[name] = cell
-        if record:
+                part = part.setdefault(key, {}) if isinstance(part, dict) else part
+            if isinstance(part, dict) and name not in part:
+                part[name] = cell
+            else:
+                clash = ".".join([*outer, name])
+        if clash is not None:
+            yield number, json.dumps({"contract": f"two columns both give {clash}"})
+        elif record:
             try:
                 yield number, json.dumps(record, default=_plain)
             except (TypeError, ValueError, RecursionError):

@@ -196,7 +196,7 @@ class Dynamics:
         smallest = float(jnp.finfo(spot.dtype).eps) ** (1 / 3)
         down, up, width = self._diffusion_spread(spot, times, lengths, scales)
         if period is not None:  # one period may have all the variance, and any may have a jump
-            extra = 1.6 if self.model.breaks().size == 0 else 4.0
+            extra = 4.0 if self.model.breaks().size else 1.6 if reach is None else 1.0
             down, up = (
                 side * jnp.minimum(extra * jnp.sqrt(period / horizon), 1.1) for side in (down, up)
             )

@@ -173,3 +173,16 @@ def fitted(moments: Float[Array, " 4"], cells: int, is_check: ArrayLike) -> Shor
     center, spread = jax.lax.stop_gradient((mean, jnp.sqrt(second - mean**2) + 1e-3 * mean + 1e-9))
     lower = jnp.maximum(center - 8 * spread, 0)
     return ShortfallLaw(mass, moments[1], put, lower, center + 20 * spread, cells)
+
+
+def root_rule(typical: Array) -> tuple[Float[Array, " s"], Float[Array, " s"]]:
+    """Rates s and weights w with sqrt(x) = sum of w (1 - exp(-s x)), for x of the `typical` size.
+
+    A root is too steep at 0 for a window to resolve, but is a mix of Laplace transforms. This is
+    the trapezoid rule in log s, with each tail summed into the end's weight.
+    """
+    step = 0.6
+    logs = np.arange(0.4 * np.log(jnp.finfo(typical.dtype).eps), 16, step)
+    weights = step * np.exp(-logs / 2) / (2 * np.sqrt(np.pi))
+    weights[[0, -1]] /= -np.expm1(-step / 2)
+    return jnp.asarray(np.exp(logs)) / typical, jnp.sqrt(typical) * weights

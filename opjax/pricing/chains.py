@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 from opjax.contracts.terms import Knock
 from opjax.generators.base import Banded
 from opjax.generators.product import Product
+from opjax.generators.solves import transposed
 from opjax.lattice.differences import central_bands
 from opjax.lattice.interpolation import point_mass
 from opjax.lattice.nodes import pinned
@@ -19,7 +20,7 @@ from opjax.models.dynamics import Dynamics, Spread
 from opjax.models.short_rate import AbstractRateModel
 from opjax.pricing.level import Level, check_size
 from opjax.pricing.timeline import Segments
-from opjax.propagators.rational import rational_action, transposed
+from opjax.propagators.rational import rational_action
 
 # Nodes beyond the range, by level size. Finer levels reach farther, so that a range too narrow
 # shows in the error estimate.
@@ -59,6 +60,7 @@ def spot_chain(
     knock: Knock | None = None,
     follow_forward: bool = True,
     regime_cells: int = 8,
+    focus: ArrayLike = 1.0,
 ) -> Chain:
     """A spot model on `cells` times the level's detail.
 
@@ -73,6 +75,7 @@ def spot_chain(
     anchor = jax.lax.stop_gradient(anchor)
     spread = dynamics.spread(anchor, horizon)
     lower, upper, width = log_range(spread, market, horizon, moves)
+    width *= focus
     pins = [] if knock is None else [x for x in (knock.lower, knock.upper) if x is not None]
     pins = [jnp.log(pin / anchor) for pin in pins]
     logs, inside = _log_nodes(lower, upper, width, pins, knock, cells * level.resolution, level)

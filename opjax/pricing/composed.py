@@ -16,7 +16,7 @@ from opjax.market import Market
 from opjax.models.base import AbstractModel, AbstractSpotModel
 from opjax.models.dynamics import Dynamics
 from opjax.paths.algebra import Algebra, Frequencies, Powers
-from opjax.paths.shortfall import ShortfallLaw, fitted, inverted, window_for
+from opjax.paths.shortfall import ShortfallLaw, fitted, inverted, root_rule, window_for
 from opjax.pricing.chains import log_range
 from opjax.pricing.level import Level, Outcome
 from opjax.pricing.level_sums import level_sum_columns
@@ -54,8 +54,9 @@ class _Pricer:
 
     def asset(self, time: Array) -> Array:
         market, now = self.market, 0.0 if self.elapsed is None else self.elapsed
-        missed = market._spot * jnp.exp(market.carry(time)) * jnp.expm1(-market.carry(now))
-        return self.bond(time) * (market.forward(time) + missed)
+        if market.dividends is not None:  # a share that has fallen far cannot pay them in full
+            return self.price(Terms(time, lambda state: state.level))
+        return self.bond(time) * market._spot * jnp.exp(market.carry(time) - market.carry(now))
 
     def reach(self, horizon: Array) -> tuple[Array, Array, Array]:
         spread = self._dynamics.spread(self.market._spot, horizon)
@@ -87,6 +88,19 @@ class _Pricer:
     def fit(self, total: LevelSum | MoveSum) -> Callable[[ArrayLike], ShortfallLaw]:
         return functools.partial(fitted, self._moments(total, 3), _CELLS * self.detail)
 
+    def _rough_moments(self, total: LevelSum | MoveSum, order: int) -> Float[Array, " order+1"]:
+        request = next(self.requests)
+        if request not in self.rough:
+            self.rough[request] = jax.lax.stop_gradient(self._moments(total, order))
+        return self.rough[request] / self.rough[request][0]
+
+    def root(self, total: LevelSum | MoveSum, offset: Array, scale: Array) -> Array:
+        mean = jax.lax.stop_gradient(offset + scale * self._rough_moments(total, 1)[1])
+        rates, weights = root_rule(jnp.maximum(mean, 1e-12))
+        algebra = Frequencies(-scale * jnp.append(rates, 0))
+        transform = algebra.transform(self._columns(total, algebra)).real
+        return jnp.sum(weights * (1 - jnp.exp(-offset * rates) * transform[:-1] / transform[-1]))
+
     def _frequencies(self, total: LevelSum | MoveSum) -> int:
         if self._has_blocks(total):
             return 32 * self.detail
@@ -99,10 +113,7 @@ class _Pricer:
         kinks: Callable[[Array], Array] | None = None,
         growth: bool = False,
     ) -> ShortfallLaw:
-        request = next(self.requests)
-        if request not in self.rough:
-            self.rough[request] = jax.lax.stop_gradient(self._moments(total, 2))
-        _, mean, second = self.rough[request] / self.rough[request][0]
+        _, mean, second = self._rough_moments(total, 2)
         certain = float(jnp.finfo(mean.dtype).eps) ** (1 / 3) * (jnp.abs(mean) + total.scale)
         deviation = jnp.sqrt(jnp.maximum(second - mean**2, certain**2))
         lowest, least, most, counts = _bounds(total)

@@ -4,6 +4,7 @@ import dataclasses
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -113,6 +114,7 @@ def make_plan(
         chain = rate_chain(model, market, segments, jnp.array([terms.expiry, *firsts]).min(), level)
     else:
         cells = spot_cells(dynamics.today.diffusion, dates)
+        focus = _focus(terms) if layout is None else 1.0
         if layout is None and is_continuous:  # a free boundary needs nodes most along spot
             layout = Layout(max(cells, 32), 32, 6)
         elif layout is None:
@@ -122,13 +124,23 @@ def make_plan(
         else:
             layout = layout._replace(cells=max(layout.cells, min(cells, 40)))
         cells = layout.split_cells if is_split else layout.cells
-        shape_of = cells, terms.knock, not layout.is_fixed, layout.regime_cells
+        shape_of = cells, terms.knock, not layout.is_fixed, layout.regime_cells, focus
         chain = spot_chain(dynamics, market, terms.expiry, level, *shape_of)
     shape = (chain.regime_start.size, chain.nodes.size, terms.memory)
     check_size("the values", (4, *shape), "lower `resolution`, or give the contract less memory")
     if by_kernel:
         check_size("the kernel", (16, shape[1], shape[1]), "lower `resolution`")
     return Plan(chain, segments, dated, steps, is_even, by_kernel)
+
+
+def _focus(terms: Terms) -> Array:
+    """How much the lattice's core narrows, to resolve a first date much nearer than the rest."""
+    shares = [jnp.ones(())]
+    for dates in (event.dates for event in terms.events if event.dates.times is not None):
+        times = dates.dates(terms.expiry)
+        first = jnp.min(jnp.where(times > 0, times, terms.expiry)) + 1e-12
+        shares.append(first / (terms.expiry + 1e-12) * max(dates.size, 16))
+    return jax.lax.stop_gradient(jnp.sqrt(jnp.maximum(jnp.stack(shares).min(), 1 / 256)))
 
 
 def spot_cells(diffusion: AbstractDiffusion | None, dates: int) -> int:
@@ -141,8 +153,9 @@ def dividend_event(dividends: Array) -> Event:
     """Spot drops by the cash on each ex-date, but not below 0."""
 
     def drop(state: State, values: Values) -> Values:
-        spots = state.level[:, 0]
-        indices, weights = stencil(spots, jnp.maximum(spots - dividends[state.index, 1], 0), 4)
-        return jnp.sum(values[:, indices] * weights[..., None], axis=2)
+        spots, cash = state.level[:, 0], dividends[state.index, 1]
+        indices, weights = stencil(spots, jnp.append(spots - cash, 0), 4)
+        after = jnp.sum(values[:, indices] * weights[..., None], axis=2)
+        return after[:, :-1] + (1 - state.above(cash)) * (after[:, -1:] - after[:, :-1])
 
     return Event(Schedule(dividends[:, 0]), drop)

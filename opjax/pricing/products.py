@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from opjax.contracts.barrier import is_beyond
 from opjax.contracts.terms import AbstractProduct, State, Terms
 from opjax.market import Market
 from opjax.models.base import AbstractModel, AbstractSpotModel
@@ -37,7 +38,12 @@ def terms_price(
         columns = jnp.sum(prices[:, None] * terms.final(State(nodes[:, None], terms.expiry)), 0)
     else:
         columns = lattice_columns(make_plan(model, terms, market, level), terms, elapsed)
-    return terms.read(columns, jnp.zeros(()) if market.spot is None else market.spot)
+    spot, knock = jnp.zeros(()) if market.spot is None else market.spot, terms.knock
+    price = terms.read(columns, spot)
+    if elapsed is None or knock is None or not knock.rebate_waits:
+        return price
+    is_hit = is_beyond(spot, (knock.lower, knock.upper))
+    return jnp.where(is_hit, price / market.discount(elapsed), price)
 
 
 def product_outcome(

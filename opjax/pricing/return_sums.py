@@ -5,6 +5,7 @@ term's factor against it leaves one small matrix for each column.
 """
 
 import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -23,11 +24,30 @@ from opjax.pricing.level import Level, check_size
 from opjax.propagators.exponential import exponential
 
 _DATES = 32  # times size squared stand for a continuous sum, which they miss at first order
-_REGIME_CELLS = 6
+_REGIME_CELLS = 8
 _OVERSAMPLING = 4
 _FEW_PERIODS = 16
+_THINNING = 4
 
 Blocks = Complex[Array, "z m m"]
+
+
+@functools.cache
+def _thinned(count: int) -> tuple[Float[np.ndarray, " few"], Float[np.ndarray, "count few"]]:
+    """A few of the frequencies 0, 1, ..., and the weights that interpolate all the rest.
+
+    A law from a low variance is narrow, so it needs high frequencies, but is smooth in their log.
+    """
+    few = count // _THINNING
+    exact = few // 3
+    picked = np.append(np.arange(exact), np.geomspace(exact, count - 1, few - exact))
+    cells = np.searchsorted(picked, np.arange(count))
+    near = np.clip(cells - 3, 0, few - 6)[:, None] + np.arange(6)
+    weights = np.zeros((count, few))
+    for frequency, columns in enumerate(near):
+        gaps = (picked[columns] - frequency) / np.ptp(picked[columns])
+        weights[frequency, columns] = np.linalg.inv(np.vander(gaps, increasing=True))[0]
+    return picked, weights
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,23 +65,30 @@ class _Returns:
 
     def between(self, start: ArrayLike, end: Array) -> Blocks:
         """E[(S / forward)^z; end regime] over one period, from each regime."""
-        return sharded(lambda z: dataclasses.replace(self, z=z)._between(start, end), self.z)
-
-    def _between(self, start: ArrayLike, end: Array) -> Blocks:
-        def piece(time: Array, length: Array) -> Blocks:
-            blocks, jumps = self.dynamics.blocks(self.z, self.regime_nodes, time)
-            if blocks.size == 1:
-                return jnp.exp(length * self.generator(time))
-            return jnp.exp(length * jumps)[:, None, None] * exponential(blocks, length)
-
         times, lengths = self.dynamics.periods(end, start)
+        if self.regime_nodes.size == 1:
+            return jnp.exp(jnp.tensordot(lengths, jax.vmap(self.generator)(times), 1))
+        picked, weights = _thinned(self.z.size)
+        blocks = sharded(lambda z: self._without_jumps(z, times, lengths), self.z[1] * picked)
+        parts = (
+            jnp.tensordot(weights, x, 1, precision="highest") for x in (blocks.real, blocks.imag)
+        )
+        jumps = jax.vmap(lambda t: self.dynamics.blocks(self.z, self.regime_nodes, t)[1])(times)
+        return (
+            jax.lax.complex(*parts) * jnp.exp(jnp.sum(lengths[:, None] * jumps, 0))[:, None, None]
+        )
+
+    def _without_jumps(self, z: Complex[Array, " z"], times: Array, lengths: Array) -> Blocks:
+        def piece(time: Array, length: Array) -> Blocks:
+            return exponential(self.dynamics.blocks(z, self.regime_nodes, time)[0], length)
+
         if times.size == 1:
             return piece(times[0], lengths[0])
 
         def extend(product: Blocks, period: tuple[Array, Array]) -> tuple[Blocks, None]:
             return jnp.matmul(product, piece(*period), precision="highest"), None
 
-        identity = jnp.eye(self.regime_nodes.size) * jnp.ones_like(self.z)[:, None, None]
+        identity = jnp.eye(self.regime_nodes.size) * jnp.ones_like(z)[:, None, None]
         return jax.lax.scan(extend, identity, (times, lengths))[0]
 
     def chances(self, moments: Complex[Array, "z *regimes"]) -> Float[Array, "*regimes x"]:
@@ -76,7 +103,7 @@ def _returns(
     parts = dynamics.today
     spread = dynamics.spread(spot, expiry, longest)
     regime_nodes, start = dynamics.regime_nodes(spread, _REGIME_CELLS * level.detail)
-    per_detail = 32 if parts.jumps is None else 128 if parts.regimes is None else 64
+    per_detail = 32 if parts.jumps is None and parts.regimes is None else 128
     count = per_detail * level.detail
     check_size("the blocks", (32, count, regime_nodes.size**2), "lower `resolution`")
     down, up = ((1 + 0.1 * level.size) * side for side in (spread.down, spread.up))

@@ -51,7 +51,8 @@ def roll_back(
         if plan.is_even:
             return functools.reduce(lambda v, event: happen(event, v), plan.dated[::-1], values)
         branches: list = [lambda v: v, *(functools.partial(happen, event) for event in plan.dated)]
-        return jax.lax.switch(segment.event + 1, branches, values)
+        # Today's events wait for `read_today`, where the level is known.
+        return jax.lax.switch(jnp.where(segment.end > 0, segment.event + 1, 0), branches, values)
 
     def across(values: Values, segment: Segments) -> Values:
         moves = shared or prepare(segment)
@@ -104,6 +105,24 @@ def read_today(
     plan: Plan, terms: Terms, values: Float[Array, "m n memory"], elapsed: Array | None
 ) -> Float[Array, " memory"]:
     """Each column in today's state. `elapsed` is a time of zero whose derivative gives theta."""
+    chain, columns = plan.chain, _interpolated(plan, terms, values, elapsed)
+    listed = [event for event in terms.events if event.dates.times is not None]
+    if not listed:
+        return columns
+    position = chain.position(0.0)
+    level = position + point_mass(chain.nodes, position) @ (chain.level(0.0) - chain.nodes)
+    # With every node at today's level, each comparison is decided exactly.
+    today = State(jnp.full((_READ_POINTS, 1), level), jnp.zeros(()), jnp.zeros((), int))
+    for event in reversed(listed):
+        values = jnp.broadcast_to(columns, (1, _READ_POINTS, columns.size))
+        before = jnp.broadcast_to(event.update(today, values), values.shape)[0, 0]
+        columns = jnp.where(event.dates.dates(terms.expiry)[0] > 0, columns, before)
+    return columns
+
+
+def _interpolated(
+    plan: Plan, terms: Terms, values: Float[Array, "m n memory"], elapsed: Array | None
+) -> Float[Array, " memory"]:
     chain = plan.chain
     if elapsed is not None:
         live = jnp.argmax(plan.segments.length > 0)

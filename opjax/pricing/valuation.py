@@ -56,7 +56,8 @@ def extrapolated(
     value, error = limit([outcome.price for outcome in outcomes], outcomes[-1].slack)
     floor = contract._floor(market)
     if floor is not None:
-        value = jnp.where(value < floor, floor, value)
+        # A price that cannot be told from exercise takes the greeks of exercise.
+        value = jnp.where(value < floor + 0.1 * error * jnp.greater(floor, 0), floor, value)
     if outcomes[0].par is None:
         return Valuation(value, error)
     pars = [outcome.par for outcome in outcomes]
@@ -161,6 +162,16 @@ def refined(
     return result
 
 
+def _warn_if_rough(value: Array, error: Array) -> None:
+    """A caller who does not see the error estimate must still hear of a large one."""
+    if not is_traced(value) and np.any(np.asarray(error) > 0.05 * np.abs(value) + 1e-4):
+        warnings.warn(
+            f"the error estimate is {np.max(error):.1e}, over 5% of the result; "
+            "raise `resolution`, or use `evaluate` with a `tolerance`",
+            stacklevel=3,
+        )
+
+
 def price(
     model: AbstractModel,
     contract: AbstractContract,
@@ -171,9 +182,15 @@ def price(
     """Today's price, in units of spot or notional. Works under `jit`, `vmap` and derivatives.
 
     `resolution` multiplies the number of nodes in every direction. Under a transformation, where
-    nothing can be raised, a number outside its domain gives NaN.
+    nothing can be raised, a number outside its domain gives NaN. Outside one, an error estimate
+    above 5% of the price is warned of.
     """
-    return evaluate(model, contract, market, resolution=resolution).price
+    result = evaluate(model, contract, market, resolution=resolution)
+    if result.par is None or result.par_error is None:
+        _warn_if_rough(result.price, result.error)
+    else:  # a swap near par is worth about 0, however well it is priced
+        _warn_if_rough(result.par, result.par_error)
+    return result.price
 
 
 def par(
@@ -184,7 +201,8 @@ def par(
     resolution: int = 1,
 ) -> Float[Array, ""]:
     """The strike or running spread (a decimal) at which a swap or tranche is worth zero."""
-    level = evaluate(model, contract, market, resolution=resolution).par
-    if level is None:
+    result = evaluate(model, contract, market, resolution=resolution)
+    if result.par is None or result.par_error is None:
         raise OpjaxError(f"{type(contract).__name__} has no par level; use `price`")
-    return level
+    _warn_if_rough(result.par, result.par_error)
+    return result.par

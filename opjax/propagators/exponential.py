@@ -105,4 +105,8 @@ def _banded_if_tridiagonal(operator: AbstractGenerator) -> AbstractGenerator:
     matrix = np.asarray(operator.matrix)
     down, stay, up = (np.diagonal(matrix, offset) for offset in (-1, 0, 1))
     bands = np.stack([np.pad(down, (1, 0)), stay, np.pad(up, (0, 1))])
-    return Banded(jnp.asarray(bands)) if np.count_nonzero(bands) == np.count_nonzero(matrix) else operator
+    return (
+        Banded(jnp.asarray(bands))
+        if np.count_nonzero(bands) == np.count_nonzero(matrix)
+        else operator
+    )

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Inexact
 
 from opjax.generators.base import Banded
+from opjax.generators.solves import IDENTITY_BANDS, solve_tridiagonal
 
 
 def _pade_fractions(degree: int) -> tuple[np.ndarray, np.ndarray]:
@@ -23,18 +24,6 @@ def _pade_fractions(degree: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 _FRACTIONS = {degree: _pade_fractions(degree) for degree in (2, 4)}
-
-
-def solve_shifted(
-    bands: Inexact[Array, "*#batch 3 n"], shift: ArrayLike, values: Inexact[Array, "*#batch n k"]
-) -> Inexact[Array, "*batch n k"]:
-    """Solve (B - shift) x = values for the tridiagonal B in `bands`."""
-    dtype = jnp.result_type(bands, shift, values)
-    diagonals = (bands[..., 0, :], bands[..., 1, :] - shift, bands[..., 2, :])
-    rows = jnp.broadcast_shapes(diagonals[1].shape, values.shape[:-1])
-    down, middle, up = (jnp.broadcast_to(d.astype(dtype), rows) for d in diagonals)
-    right = jnp.broadcast_to(values.astype(dtype), (*rows, values.shape[-1]))
-    return jax.lax.linalg.tridiagonal_solve(down, middle, up, right)
 
 
 def rational_step(
@@ -57,11 +46,9 @@ def rational_step(
     if is_real:  # conjugate poles give conjugate terms
         poles, weights = poles[poles.imag > 0], 2 * weights[poles.imag > 0]
     dtype = jnp.result_type(change, 1j)
-    shifts = poles.astype(dtype).reshape(-1, *(1,) * (change.ndim - 1))
-    if mass is None:
-        solved = solve_shifted(scaled.bands, shifts, change)
-    else:
-        solved = solve_shifted(scaled.bands - shifts[..., None] * mass.bands, 0.0, change)
+    shifts = poles.astype(dtype).reshape(-1, *(1,) * change.ndim)
+    unit = IDENTITY_BANDS if mass is None else mass.bands
+    solved = solve_tridiagonal(scaled.bands - shifts * unit, change)
     total = sum(complex(weight) * solved[j] for j, weight in enumerate(weights))
     return values + (jnp.real(total) if is_real else total)
 
@@ -76,9 +63,3 @@ def rational_action(
 
     start = values.astype(jnp.result_type(values, generator.bands))
     return jax.lax.scan(step, start, length=steps)[0]
-
-
-def transposed(generator: Banded) -> Banded:
-    """The tridiagonal generator's transpose, which carries a law forward in time."""
-    down, middle, up = jnp.moveaxis(generator.bands, -2, 0)
-    return Banded(jnp.stack([jnp.roll(up, 1, -1), middle, jnp.roll(down, -1, -1)], axis=-2))

@@ -13,6 +13,7 @@ from opjax._fields import POSITIVE, is_traced
 from opjax.errors import OpjaxError
 from opjax.generators.base import GeneratorLike, off_diagonal
 from opjax.generators.inputs import in_domain, require, whole_number
+from opjax.generators.solves import inverse
 from opjax.generators.validity import one_real_generator
 from opjax.propagators.squaring import product
 
@@ -75,8 +76,8 @@ def _scaling(matrix: Array) -> Array:
     linked = (rates > 0) & (rates.T > 0)
     logs = jnp.log(jnp.where(linked, rates, 1))
     laplacian = (jnp.diag(linked.sum(1)) - linked).astype(matrix.dtype)
-    inverse = jnp.linalg.pinv(laplacian, hermitian=True)
-    return jnp.exp(product(inverse, (logs.T - logs).sum(1)) / 2)
+    fitting = jnp.linalg.pinv(laplacian, hermitian=True)
+    return jnp.exp(product(fitting, (logs.T - logs).sum(1)) / 2)
 
 
 @jax.jit
@@ -146,7 +147,7 @@ def _resolvent_sums(matrix: Array, z: Array, weights: Array) -> tuple[Array, Arr
 
     @jax.checkpoint
     def add(sums: Array, point: tuple[Array, Array]) -> tuple[Array, None]:
-        resolvent = jnp.linalg.inv(point[0] * identity - matrix)
+        resolvent = inverse(point[0] * identity - matrix)
         return sums + (point[1][:, None, None] * resolvent).real.astype(sums.dtype), None
 
     value, gap = lax.scan(add, jnp.zeros((2, *matrix.shape), matrix.dtype), (z, weights))[0]

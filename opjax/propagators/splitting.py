@@ -7,7 +7,7 @@ from jaxtyping import Array, ArrayLike, Inexact
 
 from opjax.generators.base import Banded, Dense
 from opjax.generators.product import Product, across
-from opjax.propagators.rational import solve_shifted
+from opjax.generators.solves import IDENTITY_BANDS, inverse, solve_tridiagonal
 
 Step = Callable[[Inexact[Array, "m n k"]], Inexact[Array, "m n k"]]
 
@@ -18,9 +18,9 @@ _THETA = 1 / 3
 def _resolvent(generator: Banded | Dense, time: Array) -> Step:
     """The map (I - time L)^-1."""
     if isinstance(generator, Banded):
-        bands = -time * generator.bands
-        return lambda values: solve_shifted(bands, -1.0, values)
-    return Dense(jnp.linalg.inv(jnp.eye(generator.size) - time * generator.matrix)).apply
+        bands = IDENTITY_BANDS - time * generator.bands
+        return lambda values: solve_tridiagonal(bands, values)
+    return Dense(inverse(jnp.eye(generator.size) - time * generator.matrix)).apply
 
 
 def splitting_step(generator: Product, time: ArrayLike) -> Step:
@@ -28,7 +28,7 @@ def splitting_step(generator: Product, time: ArrayLike) -> Step:
     assert generator.switching is not None
     implicit = _THETA * jnp.asarray(time)
     solve_within = _resolvent(generator.within, implicit)
-    switch = jnp.linalg.inv(jnp.eye(len(generator.switching)) - implicit * generator.switching)
+    switch = inverse(jnp.eye(len(generator.switching)) - implicit * generator.switching)
 
     def step(values: Array) -> Array:
         explicit = generator.apply(values) * time

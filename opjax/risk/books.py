@@ -156,7 +156,10 @@ def _priced(
             return FailedTrade(trade.id, figures)
         for name, value in figures.items():
             if not np.isfinite(value).all():
-                reason = f"the {name} is not finite; check the trade for extreme parameters"
+                reason = (
+                    f"the {name} is not finite; check the trade for extreme parameters, or for a "
+                    "running extreme that a scenario's spot passes"
+                )
                 return FailedTrade(trade.id, reason)
         return trade, figures
 

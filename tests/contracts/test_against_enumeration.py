@@ -131,7 +131,9 @@ def test_parisian(clock, knock):
         return payoff if is_last(history) else later()
 
     option = ox.Parisian(ox.European("call", 85.0, 1.0), 90.0, "down", knock, 0.4, clock, DATES)
-    assert on_chain(option.terms(MARKET, 2)) == pytest.approx(by_histories(on_date), abs=1e-10)
+    plain, out = on_chain(option._terms(MARKET, 2))
+    price = out if knock == "out" else plain - out
+    assert price == pytest.approx(by_histories(on_date), abs=1e-10)
 
 
 def test_bond_with_a_call_and_a_put():

@@ -71,28 +71,42 @@ def longest_run(beyond):
 CALL = ox.European("call", 100.0, 1.0)
 # Each contract, with its payments as of expiry, from the paths `s` and the growth `g` of cash.
 CASES = {
-    "asian": (ox.Asian("call", 1.0, 101.0, DATES), lambda s, g: positive(s[1:].mean(0) - 101)),
+    "asian": (
+        ox.Asian("call", 101.0, expiry=1.0, fixings=DATES),
+        lambda s, g: positive(s[1:].mean(0) - 101),
+    ),
     "asian seasoned": (
-        ox.Asian("put", 1.0, 100.0, DATES, include_spot=True, past_average=96.0, past_weight=3),
+        ox.Asian(
+            "put",
+            100.0,
+            expiry=1.0,
+            fixings=DATES,
+            include_spot=True,
+            past_average=96.0,
+            past_weight=3,
+        ),
         lambda s, g: positive(100 - (s.sum(0) + 3 * 96) / 16),
     ),
     "asian geometric": (
-        ox.Asian("call", 1.0, 101.0, DATES, "geometric"),
+        ox.Asian("call", 101.0, expiry=1.0, fixings=DATES, average="geometric"),
         lambda s, g: positive(geometric(s[1:]) - 101),
     ),
     "asian floating": (
-        ox.Asian("call", 1.0, fixings=DATES),
+        ox.Asian("call", expiry=1.0, fixings=DATES),
         lambda s, g: positive(s[-1] - s[1:].mean(0)),
     ),
     "asian floating geometric": (
-        ox.Asian("put", 1.0, fixings=DATES, average="geometric", include_spot=True),
+        ox.Asian("put", expiry=1.0, fixings=DATES, average="geometric", include_spot=True),
         lambda s, g: positive(geometric(s) - s[-1]),
     ),
     "lookback": (
-        ox.Lookback("put", 1.0, monitoring=DATES, running_max=104.0),
+        ox.Lookback("put", expiry=1.0, monitoring=DATES, running_max=104.0),
         lambda s, g: np.maximum(s.max(0), 104) - s[-1],
     ),
-    "lookback fixed": (ox.Lookback("put", 1.0, 95.0, DATES), lambda s, g: positive(95 - s.min(0))),
+    "lookback fixed": (
+        ox.Lookback("put", 95.0, expiry=1.0, monitoring=DATES),
+        lambda s, g: positive(95 - s.min(0)),
+    ),
     "forward start": (
         ox.ForwardStart("call", 0.25, 1.0, 1.05),
         lambda s, g: positive(s[-1] - 1.05 * s[3]),

@@ -64,28 +64,33 @@ PAIRS = [
 def test_every_derivative_agrees_with_finite_differences(model, contract):
     arguments = MODELS[model], CONTRACTS[contract], market_for(MODELS[model])
     numbers, rebuild = ravel_pytree(arguments)
-    both = jax.jit(jax.value_and_grad(lambda x: ox.price(*rebuild(x))))
-    numbers, (price, slopes) = np.asarray(numbers), jax.device_get(both(numbers))
+
+    def value(x):
+        result = ox.evaluate(*rebuild(x))
+        return result.price, result.error
+
+    both, numbers = jax.jit(jax.value_and_grad(value, has_aux=True)), np.asarray(numbers)
+    (_, error), slopes = jax.device_get(both(numbers))
     compared = 0
     for i in np.flatnonzero(numbers):
         step = np.zeros(numbers.size)
-        step[i] = 1e-3 * numbers[i]
-        difference = float(both(numbers + step)[0] - both(numbers - step)[0]) / 2e-3
-        if np.isnan(difference):  # the step broke a rule, such as a generator's row sum
+        step[i] = 5e-3 * numbers[i]
+        change = float(both(numbers + step)[0][0] - both(numbers - step)[0][0])
+        if np.isnan(change):  # the step broke a rule, such as a generator's row sum
             continue
         compared += 1
-        # As elasticities, so that one tolerance serves numbers of every size.
-        assert slopes[i] * numbers[i] == pytest.approx(difference, rel=2e-3, abs=5e-4 * abs(price))
+        # A bump also moves the lattice, which moves the price by up to its discretization error.
+        assert 2 * step[i] * slopes[i] == pytest.approx(change, rel=2e-3, abs=float(error)), i
     assert compared >= numbers.size / 2
 
 
 @pytest.mark.parametrize(
     ("model", "contract"),
     [
-        ("CEV", lambda t: ox.Asian("call", 1 - t, 100.0, np.array([0.5, 1.0]) - t)),
+        ("CEV", lambda t: ox.Asian("call", 100.0, expiry=1 - t, fixings=np.array([0.5, 1.0]) - t)),
         ("Heston", lambda t: ox.ForwardStart("call", 0.25 - t, 1 - t)),
         ("CEV", lambda t: ox.Cliquet(1 - t, np.array([0.5, 1]) - t, 0, 0.05, 0.02, last_fixing=98)),
-        ("CEV", lambda t: ox.Lookback("put", 1 - t, running_max=110.0)),
+        ("CEV", lambda t: ox.Lookback("put", expiry=1 - t, running_max=110.0)),
         ("Kou", lambda t: ox.Touch("one_touch", 1 - t, upper=120.0)),
         ("Vasicek", lambda t: ox.BondOption("call", 0.96, 1 - t, 2 - t)),
     ],
