@@ -65,6 +65,8 @@ def _compared(job, price, exact, peer, target):
     timings = [timed(price, resolution, repeats=15 // resolution) for resolution in (1, 2)]
     curve = [(np.abs(timing.result - exact).max(), timing.best) for timing in timings]
     seconds, points = peer
+    if seconds == np.inf:
+        raise AssertionError(f"{job}: no grid of QuantLib's met the error; it reached {points[-1]}")
     curves = {"opjax": curve, PEER: points}
     return row(job, timings[0], curve[0][0], PEER, seconds, target, curves=curves)
 
@@ -135,14 +137,21 @@ def _heston():
             ox.American("put", 100.0, 1.0),
             _put(ql.AmericanExercise(TODAY, TODAY + 365)),
             ql.FdHestonVanillaEngine,
-            [_refined((200, 120, 30), 6), _refined((400, 100, 25), 6)],
+            [_refined((60, 200, 120), 7), _refined((60, 300, 90), 7)],
         ),
         (
             "Heston down-and-out call",
             ox.Barrier(ox.European("call", 100.0, 1.0), 85.0, "down", "out"),
             [ql.BarrierOption(ql.Barrier.DownOut, 85.0, 0.0, *call)],
             ql.FdHestonBarrierEngine,
-            [_refined((30, 100, 40), 8), _refined((30, 200, 25), 8)],
+            [_refined((18, 60, 24), 8), _refined((30, 200, 25), 8)],
+        ),
+        (
+            "Heston up-and-out call",
+            ox.Barrier(ox.European("call", 100.0, 1.0), 130.0, "up", "out"),
+            [ql.BarrierOption(ql.Barrier.UpOut, 130.0, 0.0, *call)],
+            ql.FdHestonBarrierEngine,
+            [_refined((30, 100, 40), 10), _refined((30, 200, 25), 10)],
         ),
     ]
     for job, contract, options, engine, grids in jobs:

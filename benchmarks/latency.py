@@ -45,14 +45,18 @@ JOBS = {
 def _measure(job):
     model, contract, target = JOBS[job]
     price = timed(ox.evaluate, model, contract, MARKET)
+    alone = peak_gigabytes()
     gradient = jax.jit(jax.value_and_grad(ox.price, argnums=(0, 1, 2)))
     slopes = timed(gradient, model, contract, MARKET, repeats=5)
-    note = f"gradient {slopes.best / price.best:.1f}x the price; peak {peak_gigabytes():.1f} GB"
+    note = (
+        f"{alone:.1f} GB. Gradient: {slopes.best / price.best:.1f}x the price, "
+        f"first call {slopes.first:.0f} s, {peak_gigabytes():.1f} GB"
+    )
     return row(job, price, float(price.result.error), None, None, target, note=note)
 
 
-def run() -> list[dict]:
-    return [in_fresh_process("benchmarks.latency", job) for job in JOBS]
+def run():
+    return (in_fresh_process("benchmarks.latency", job) for job in JOBS)
 
 
 if __name__ == "__main__":

@@ -21,7 +21,8 @@ class Timing(NamedTuple):
 
 def timed(function, *arguments, repeats=7):
     seconds = []
-    for _ in range(repeats + 1):
+    # A quick call is repeated for half a second, so that one stall does not spoil every try.
+    while len(seconds) <= repeats or (repeats and sum(seconds[1:]) < 0.5):
         began = time.perf_counter()
         result = jax.block_until_ready(function(*arguments))
         seconds.append(time.perf_counter() - began)

@@ -70,7 +70,7 @@ def resolvent_times_generator(
     wait, matrix = wait[..., None, None], operator.to_dense()
     matrix = jnp.broadcast_to(matrix, jnp.broadcast_shapes(wait.shape, matrix.shape))
     if isinstance(operator, Banded) and operator.width == 1:
-        leaps = solve_tridiagonal(IDENTITY_BANDS - wait * operator.bands, matrix)
+        leaps = solve_tridiagonal(-wait * operator.bands + IDENTITY_BANDS, matrix)
     else:
         resolvent = inverse(jnp.eye(operator.size, dtype=matrix.dtype) - wait * matrix)
         leaps = jnp.matmul(resolvent, matrix, precision="highest")

@@ -158,18 +158,28 @@ class Dynamics:
         self, z: Complex[Array, " z"], regime_nodes: Float[Array, " m"], time: ArrayLike
     ) -> tuple[Banded | Dense, Complex[Array, " z"]]:
         """A scale-free generator's action on (S / forward)^z: a regime block, plus a number."""
-        parts, chain = self.model.parts(time), self.regime_chain(regime_nodes, time)
+        chain, jumps = self.regime_chain(regime_nodes, time), self._jump_exponent(z, time)
         vols = self.vols(jnp.ones(1), chain.vols, time)[:, 0]
         diagonal = (z * (z - 1) / 2)[:, None] * vols**2
-        jumps = jnp.zeros_like(z)
-        if parts.jumps is not None:
-            jumps = parts.jumps.exponent(z) * self._jump_speed(parts)
         if isinstance(chain.rates, Dense):
             return Dense(chain.rates.matrix + diagonal[..., None] * jnp.eye(vols.size)), jumps
         bands = chain.rates.bands + jnp.where(np.arange(3)[:, None] == 1, diagonal[:, None], 0)
         if chain.coupling is not None:
             bands += z[:, None, None] * (vols * chain.coupling.bands)
         return Banded(bands), jumps
+
+    def jump_moments(self, z: Array, times: Array, lengths: Array) -> Complex[Array, " z"]:
+        """The factor that jumps add to E (S / forward)^z, over the periods given."""
+        if self.today.jumps is None:
+            return jnp.ones_like(z)
+        exponents = jax.vmap(lambda time: self._jump_exponent(z, time))(times)
+        return jnp.exp(jnp.sum(lengths[:, None] * exponents, axis=0))
+
+    def _jump_exponent(self, z: Array, time: ArrayLike) -> Complex[Array, " z"]:
+        parts = self.model.parts(time)
+        if parts.jumps is None:
+            return jnp.zeros_like(z)
+        return parts.jumps.exponent(z) * self._jump_speed(parts)
 
     def spread(self, spot: Array, horizon: Array, period: Array | None = None) -> Spread:
         """Where a lattice must reach from `spot`, or within any one `period` of that length.

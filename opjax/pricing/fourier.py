@@ -1,5 +1,7 @@
 """The law of spot when log spot is an Abelian process over the regimes: one block a frequency."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,11 +13,13 @@ from opjax.market import Market
 from opjax.models.dynamics import Dynamics
 from opjax.models.regimes import Regimes
 from opjax.pricing.level import Level, check_size
+from opjax.pricing.thinning import thinned
 from opjax.propagators.exponential import exponential
 from opjax.propagators.rational import rational_action
 
 _REGIME_CELLS = 16
 _OVERSAMPLING = 4
+_THINNING = 16
 _WIDEST = 16.0  # in log spot, each way: what wraps around is damped by exp(-_WIDEST)
 
 
@@ -33,24 +37,28 @@ def return_moments(
     expiry: Array,
     elapsed: Array | None,
     steps: int,
+    few: int | None = None,
 ) -> Complex[Array, "z m"]:
-    """E (S / forward)^z at `expiry`, from each regime."""
+    """E (S / forward)^z at `expiry`, from each regime. An even `z` may be thinned to `few`."""
     times, lengths = dynamics.periods(expiry)
     if elapsed is not None:
         lengths -= elapsed * (jnp.arange(lengths.size) == jnp.argmax(lengths > 0))
 
-    def back(values: Array, period: tuple[Array, Array]) -> tuple[Array, None]:
+    def back(z: Array, values: Array, period: tuple[Array, Array]) -> tuple[Array, None]:
         time, length = period
-        blocks, jumps = dynamics.blocks(z, regime_nodes, time)
-        values *= jnp.exp(length * jumps)[:, None, None]
+        blocks = dynamics.blocks(z, regime_nodes, time)[0]
         if isinstance(blocks, Banded):
             return rational_action(blocks, length, values, steps), None
         if blocks.size == 1:
             return jnp.exp(length * blocks.matrix) * values, None
         return jnp.sum(exponential(blocks, length)[..., None] * values[:, None], axis=2), None
 
-    ones = jnp.ones((z.size, regime_nodes.size, 1), z.dtype)
-    return jax.lax.scan(back, ones, (times, lengths), reverse=True)[0][..., 0]
+    def without_jumps(z: Array) -> Array:
+        ones, step = jnp.ones((z.size, regime_nodes.size, 1), z.dtype), functools.partial(back, z)
+        return jax.lax.scan(step, ones, (times, lengths), reverse=True)[0][..., 0]
+
+    moments = sharded(without_jumps, z) if few is None else thinned(without_jumps, z, few)
+    return moments * dynamics.jump_moments(z, times, lengths)[:, None]
 
 
 def fourier_state_prices(
@@ -66,19 +74,17 @@ def fourier_state_prices(
     spread = dynamics.spread(spot, expiry)
     regime_nodes, start = dynamics.regime_nodes(spread, _REGIME_CELLS * level.detail)
     regimes = dynamics.today.regimes
-    per_detail = 1024 if regimes is None else 64 if isinstance(regimes, Regimes) else 128
+    per_detail = 64 if isinstance(regimes, Regimes) else 1024
     count = per_detail * level.detail
-    check_size("the blocks", (32, count, regime_nodes.size), "lower `resolution`")
+    check_size("the blocks", (4, count, regime_nodes.size), "lower `resolution`")
     widen = 1 + 0.1 * level.size
     down, up = (widen * jnp.minimum(side, _WIDEST / 1.4) for side in (spread.down, spread.up))
     size = _OVERSAMPLING * count
     logs = -down + (down + up) * np.arange(size) / size
     z = 0.5 - 2j * np.pi * np.arange(count) / (down + up)
 
-    steps = 2 + level.detail
-    moments = sharded(
-        lambda z: return_moments(dynamics, z, regime_nodes, expiry, elapsed, steps), z
-    )
+    few = None if isinstance(regimes, Regimes | None) else count // _THINNING
+    moments = return_moments(dynamics, z, regime_nodes, expiry, elapsed, 2 + level.detail, few)
     anchor = jax.lax.stop_gradient(forward)
     phase = jnp.exp(z * jnp.log(forward / anchor) - (z - 0.5) * logs[0])
     taper = np.exp(-36 * (np.arange(count) / count) ** 24)

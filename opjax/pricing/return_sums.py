@@ -5,14 +5,12 @@ term's factor against it leaves one small matrix for each column.
 """
 
 import dataclasses
-import functools
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from opjax._devices import sharded
 from opjax.contracts.schedule import Schedule
 from opjax.contracts.sums import Move, MoveSum
 from opjax.lattice.interpolation import point_mass
@@ -21,6 +19,7 @@ from opjax.models.dynamics import Dynamics
 from opjax.paths.algebra import Algebra, Powers
 from opjax.paths.induction import backward_induction
 from opjax.pricing.level import Level, check_size
+from opjax.pricing.thinning import thinned
 from opjax.propagators.exponential import exponential
 
 _DATES = 32  # times size squared stand for a continuous sum, which they miss at first order
@@ -30,24 +29,6 @@ _FEW_PERIODS = 16
 _THINNING = 4
 
 Blocks = Complex[Array, "z m m"]
-
-
-@functools.cache
-def _thinned(count: int) -> tuple[Float[np.ndarray, " few"], Float[np.ndarray, "count few"]]:
-    """A few of the frequencies 0, 1, ..., and the weights that interpolate all the rest.
-
-    A law from a low variance is narrow, so it needs high frequencies, but is smooth in their log.
-    """
-    few = count // _THINNING
-    exact = few // 3
-    picked = np.append(np.arange(exact), np.geomspace(exact, count - 1, few - exact))
-    cells = np.searchsorted(picked, np.arange(count))
-    near = np.clip(cells - 3, 0, few - 6)[:, None] + np.arange(6)
-    weights = np.zeros((count, few))
-    for frequency, columns in enumerate(near):
-        gaps = (picked[columns] - frequency) / np.ptp(picked[columns])
-        weights[frequency, columns] = np.linalg.inv(np.vander(gaps, increasing=True))[0]
-    return picked, weights
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,15 +49,9 @@ class _Returns:
         times, lengths = self.dynamics.periods(end, start)
         if self.regime_nodes.size == 1:
             return jnp.exp(jnp.tensordot(lengths, jax.vmap(self.generator)(times), 1))
-        picked, weights = _thinned(self.z.size)
-        blocks = sharded(lambda z: self._without_jumps(z, times, lengths), self.z[1] * picked)
-        parts = (
-            jnp.tensordot(weights, x, 1, precision="highest") for x in (blocks.real, blocks.imag)
-        )
-        jumps = jax.vmap(lambda t: self.dynamics.blocks(self.z, self.regime_nodes, t)[1])(times)
-        return (
-            jax.lax.complex(*parts) * jnp.exp(jnp.sum(lengths[:, None] * jumps, 0))[:, None, None]
-        )
+        few = self.z.size // _THINNING
+        blocks = thinned(lambda z: self._without_jumps(z, times, lengths), self.z, few)
+        return blocks * self.dynamics.jump_moments(self.z, times, lengths)[:, None, None]
 
     def _without_jumps(self, z: Complex[Array, " z"], times: Array, lengths: Array) -> Blocks:
         def piece(time: Array, length: Array) -> Blocks:
@@ -105,7 +80,7 @@ def _returns(
     regime_nodes, start = dynamics.regime_nodes(spread, _REGIME_CELLS * level.detail)
     per_detail = 32 if parts.jumps is None and parts.regimes is None else 128
     count = per_detail * level.detail
-    check_size("the blocks", (32, count, regime_nodes.size**2), "lower `resolution`")
+    check_size("the blocks", (16, count, regime_nodes.size**2), "lower `resolution`")
     down, up = ((1 + 0.1 * level.size) * side for side in (spread.down, spread.up))
     size = _OVERSAMPLING * count
     logs = -down + (down + up) * np.arange(size) / size

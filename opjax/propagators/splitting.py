@@ -18,7 +18,7 @@ _THETA = 1 / 3
 def _resolvent(generator: Banded | Dense, time: Array) -> Step:
     """The map (I - time L)^-1."""
     if isinstance(generator, Banded):
-        bands = IDENTITY_BANDS - time * generator.bands
+        bands = -time * generator.bands + IDENTITY_BANDS
         return lambda values: solve_tridiagonal(bands, values)
     return Dense(inverse(jnp.eye(generator.size) - time * generator.matrix)).apply
 

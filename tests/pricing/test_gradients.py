@@ -2,7 +2,6 @@
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.flatten_util import ravel_pytree
@@ -103,18 +102,24 @@ def test_theta_is_the_change_as_all_dates_draw_near(model, contract):
     assert theta == pytest.approx(float(later - earlier) / 1e-2, rel=5e-3)
 
 
-def test_greeks_are_smooth_across_triggers():
+def test_greeks_across_a_trigger_are_smooth_and_converge():
     note, model = CONTRACTS["Autocallable"], ox.BlackScholes(0.2)
+    points = np.linspace(100, 110, 41)
 
-    def price(spot, level):
-        return ox.price(model, eqx.tree_at(lambda n: n.call_level, note, level), ox.Market(spot))
+    def sweeps(resolution):
+        """Prices and slopes as spot passes the call level, and as that level passes spot."""
 
-    slopes = jax.jit(jax.value_and_grad(price, argnums=(0, 1)))
-    for direction in (0, 1):
-        points = np.linspace(100, 110, 41)
-        arguments = [(x, 105.0) if direction == 0 else (100.0, x) for x in points]
-        results = jax.device_get([slopes(*map(jnp.float64, pair)) for pair in arguments])
-        curve = np.array([result[1][direction] for result in results])
-        assert np.abs(np.diff(curve, 3)).max() < 1e-3 * np.abs(curve).max()
-        rise = np.trapezoid(curve, points)
-        assert rise == pytest.approx(results[-1][0] - results[0][0], rel=1e-3)
+        def price(pair):
+            moved = eqx.tree_at(lambda n: n.call_level, note, pair[1])
+            return ox.price(model, moved, ox.Market(pair[0]), resolution=resolution)
+
+        both = jax.jit(jax.value_and_grad(price))
+        for direction, held in enumerate((105.0, 100.0)):
+            results = jax.device_get([both(np.roll([x, held], direction)) for x in points])
+            yield np.array([(value, slopes[direction]) for value, slopes in results]).T
+
+    for (prices, slopes), (_, finer) in zip(sweeps(1), sweeps(3), strict=True):
+        smooth = np.polynomial.Polynomial.fit(points, finer, 5)(points)
+        wobble, finer_wobble = (np.abs(c / smooth - 1).max() for c in (slopes, finer))
+        assert wobble < 1e-3 and finer_wobble < wobble / 3
+        assert np.trapezoid(slopes, points) == pytest.approx(prices[-1] - prices[0], rel=1e-3)

@@ -79,7 +79,10 @@ def test_barriers_near_far_and_already_breached():
 def test_heston(numbers):
     model, strikes = ox.Heston(*numbers), np.array([70.0, 100.0, 120.0])
     exact = [heston_call(model, 100, strike, 2.0, 0.03, 0.01) for strike in strikes]
-    assert_holds(ox.evaluate(model, ox.European("call", strikes, 2.0), MARKET), exact, 3e-3)
+    calls = ox.European("call", strikes, 2.0)
+    np.testing.assert_allclose(ox.price(model, calls, MARKET), exact, atol=1e-3)
+    # With rho near -1 the law ends just below 120, and the estimate there needs a finer lattice.
+    assert_holds(ox.evaluate(model, calls, MARKET, tolerance=9e-3), exact, 3e-3)
 
 
 def test_piecewise_vols_and_curves_add_up():
