@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from opjax._files import PathLike
+from opjax.errors import OpjaxError
 from opjax.io import _codec, _trades
 from opjax.risk.trades import FailedTrade, Trade
 
@@ -19,32 +20,39 @@ def _plain(value: Any) -> Any:
     return value.isoformat() if isinstance(value, datetime.date) else np.asarray(value).tolist()
 
 
-def _rows(frame: "pd.DataFrame") -> Iterator[tuple[int, str]]:
-    """Each row as a line of a trade file."""
+def _line(cells: list[tuple[list[str], Any]]) -> str:
+    """A row as a line of a trade file, from each cell's path and value."""
+    record: dict[str, Any] = {}
+    for (*outer, name), cell in cells:
+        part = record
+        for key in outer:
+            part = part.setdefault(key, {}) if isinstance(part, dict) else part
+        if not isinstance(part, dict) or name in part:
+            raise OpjaxError(f"two columns both give {'.'.join([*outer, name])}; leave one blank")
+        part[name] = cell
+    try:
+        return json.dumps(record, default=_plain)
+    except (TypeError, ValueError, RecursionError):
+        raise OpjaxError("a cell holds no number, text, date or list") from None
+
+
+def _rows(frame: "pd.DataFrame") -> Iterator[tuple[int, str | FailedTrade]]:
     frame = frame.reset_index() if frame.index.name == "id" else frame
     names = [str(name).split(".") for name in frame.columns]
     paths = [n if _codec.spelling_of(n[0], _trades.KEYS) else ["contract", *n] for n in names]
     rows = zip(frame.itertuples(index=False), frame.isna().to_numpy(), strict=True)
     for number, (cells, blanks) in enumerate(rows, 1):
-        record: dict[str, Any] = {}
-        clash = None
-        for (*outer, name), cell, is_blank in zip(paths, cells, blanks, strict=True):
-            if is_blank or (isinstance(cell, str) and not cell.strip()):
-                continue
-            part = record
-            for key in outer:
-                part = part.setdefault(key, {}) if isinstance(part, dict) else part
-            if isinstance(part, dict) and name not in part:
-                part[name] = cell
-            else:
-                clash = ".".join([*outer, name])
-        if clash is not None:
-            yield number, json.dumps({"contract": f"two columns both give {clash}"})
-        elif record:
-            try:
-                yield number, json.dumps(record, default=_plain)
-            except (TypeError, ValueError, RecursionError):
-                yield number, json.dumps({"contract": "a cell holds no number, text, date or list"})
+        filled = [
+            (path, cell)
+            for path, cell, is_blank in zip(paths, cells, blanks, strict=True)
+            if not is_blank and not (isinstance(cell, str) and not cell.strip())
+        ]
+        try:
+            if filled:
+                yield number, _line(filled)
+        except OpjaxError as error:
+            label = next((str(cell) for path, cell in filled if path == ["id"]), f"row {number}")
+            yield number, FailedTrade(label, f"row {number}: {error}")
 
 
 def read_trades(
@@ -62,5 +70,5 @@ def read_trades(
     calendar = _trades.make_calendar(valuation_date, day_count, _codec.Calendar())
     defaults = _trades.Defaults(calendar=calendar, is_final=False)
     if hasattr(source, "columns"):
-        return _trades.decode_trades(list(_rows(source)), defaults, "the frame", "row")
+        return _trades.decode_trades(_rows(source), defaults, "the frame", "row")
     return _trades.read_trades(source, defaults)

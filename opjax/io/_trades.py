@@ -3,7 +3,7 @@
 import math
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 from opjax._files import PathLike, decode, read_bytes
@@ -142,12 +142,15 @@ def read_trades(path: PathLike, defaults: Defaults) -> list[Trade | FailedTrade]
 
 
 def decode_trades(
-    records: list[tuple[int, str]], defaults: Defaults, source: object, unit: str
+    records: Iterable[tuple[int, str | FailedTrade]], defaults: Defaults, source: object, unit: str
 ) -> list[Trade | FailedTrade]:
     """A trade for each JSON text, which is on that numbered `unit` of the `source`."""
     trades: list[Trade | FailedTrade] = []
     ignored: set[str] = set()
     for line, text in records:
+        if isinstance(text, FailedTrade):
+            trades.append(text)
+            continue
         named = _ID.search(text)
         label: str | int = named[1] if named else f"{unit} {line}"
         try:

@@ -57,6 +57,24 @@ class Powers:
 
 
 @dataclasses.dataclass(frozen=True)
+class Decays:
+    """The columns are exp(-s J) for each of the real `rates` s, for terms that are not negative."""
+
+    rates: Float[Array, " columns"]
+
+    @property
+    def unit(self) -> Float[Array, " columns"]:
+        return jnp.ones_like(self.rates)
+
+    def factor(self, cases: Cases) -> Columns:
+        terms = (share * jnp.exp(-self.rates * value) for share, value in cases)
+        return sum(terms, start=jnp.zeros(1))
+
+    def times(self, first: Columns, second: Columns) -> Columns:
+        return first * second
+
+
+@dataclasses.dataclass(frozen=True)
 class Frequencies:
     """The columns are the real and imaginary parts of exp(s J), for each of `exponents`.
 

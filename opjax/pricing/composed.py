@@ -15,7 +15,7 @@ from opjax.contracts.terms import Terms
 from opjax.market import Market
 from opjax.models.base import AbstractModel, AbstractSpotModel
 from opjax.models.dynamics import Dynamics
-from opjax.paths.algebra import Algebra, Frequencies, Powers
+from opjax.paths.algebra import Algebra, Decays, Frequencies, Powers
 from opjax.paths.shortfall import ShortfallLaw, fitted, inverted, root_rule, window_for
 from opjax.pricing.chains import log_range
 from opjax.pricing.level import Level, Outcome
@@ -97,8 +97,7 @@ class _Pricer:
     def root(self, total: LevelSum | MoveSum, offset: Array, scale: Array) -> Array:
         mean = jax.lax.stop_gradient(offset + scale * self._rough_moments(total, 1)[1])
         rates, weights = root_rule(jnp.maximum(mean, 1e-12))
-        algebra = Frequencies(-scale * jnp.append(rates, 0))
-        transform = algebra.transform(self._columns(total, algebra)).real
+        transform = self._columns(total, Decays(scale * jnp.append(rates, 0)))
         return jnp.sum(weights * (1 - jnp.exp(-offset * rates) * transform[:-1] / transform[-1]))
 
     def _frequencies(self, total: LevelSum | MoveSum) -> int:

@@ -106,7 +106,7 @@ def make_plan(
     elif by_kernel:
         steps = 1
     else:  # a few rational steps damp the kink that a date leaves
-        steps = level.size + (2 if dates <= 100 and not varies else 0)
+        steps = level.detail + (2 if dates <= 100 and not varies else 0)
 
     if dynamics is None:
         assert isinstance(model, AbstractRateModel)

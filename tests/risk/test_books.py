@@ -128,3 +128,9 @@ def test_a_frame_with_dates_and_nested_fields():
     assert (barrier.contract.monitoring.count, barrier.quantity, barrier.market.spot) == (4, -3, 50)
     assert bad.id == "c" and "row 3" in bad.reason and "did you mean 'strike'" in bad.reason
     assert jax.tree.leaves(barrier.contract.option) == [90, 1]
+
+
+def test_two_columns_that_give_one_field_fail_only_their_row():
+    frame = pd.DataFrame({"type": "ZeroBond", "maturity": [1, 2], "maturity.years": [3, None]})
+    clash, bond = ox.read_trades(frame)
+    assert "two columns" in clash.reason and bond.contract.maturity == 2
