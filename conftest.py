@@ -6,6 +6,8 @@ from pathlib import Path
 import jax
 import pytest
 
+from opjax._compile import free_programs_if_crowded
+
 jax.config.update("jax_enable_x64", True)
 # Tests spend their time compiling, which this cuts to a third. Examples run without it.
 jax.config.update("jax_disable_most_optimizations", True)
@@ -17,6 +19,11 @@ if jax.__version__.startswith("0.10."):  # halves the time to compile; other ver
 collect_ignore = ["tests/risk/devices_program.py"]  # it must be the first to start JAX
 
 SHARED = Path(__file__).resolve().parent.parent / "shared"
+
+
+@pytest.fixture(autouse=True)
+def _room_for_programs():
+    free_programs_if_crowded()
 
 
 @pytest.fixture(scope="session")

@@ -194,7 +194,9 @@ class CreditPool(AbstractModel):
         mean = rates.mean(axis=0)
         # A shock may add no more to a name's hazard than its curve has room for at every time.
         ratios = jnp.where(mean > 0, rates / jnp.where(mean > 0, mean, 1), len(rates))
-        jumps = shocks.loading * shocks.size * ratios.min(axis=1)
+        # The derivative of `min` is NaN if XLA rounds two copies of its argument differently.
+        least = jnp.take_along_axis(ratios, ratios.argmin(axis=1)[:, None], axis=1)[:, 0]
+        jumps = shocks.loading * shocks.size * least
         expected = jnp.sum(mean * spent) / shocks.size
         counts = shock_kernel(0.0, expected, shocks.contagion, nodes - 1, rows=1)[0]
         hazards = shock_table(jnp.sum(rates * spent, axis=1), jumps, counts)

@@ -68,7 +68,7 @@ class Decays:
 
     def factor(self, cases: Cases) -> Columns:
         terms = (share * jnp.exp(-self.rates * value) for share, value in cases)
-        return sum(terms, start=jnp.zeros(1))
+        return jnp.asarray(sum(terms))
 
     def times(self, first: Columns, second: Columns) -> Columns:
         return first * second

@@ -56,6 +56,8 @@ def pair_law(
     law = initial_law(start, pieces.generators.size)
     singles = (Terms(terms.running[:, i : i + 1], terms.jumps[:, i : i + 1]) for i in (0, 1))
     ranges = [safe_range(transform_of(pieces, one, law), extent_of(pieces, one)) for one in singles]
+    # An atom on an end would be smoothed to one side only, which shifts its mean.
+    ranges = [(low - (high - low) / 8, high + (high - low) / 8) for low, high in ranges]
     p, q = (cosine_frequencies(*bounds, count) for bounds in ranges)
     # cos(a) cos(b) is the mean of cos(a + b) and cos(a - b).
     grid = jnp.stack(jnp.meshgrid(p, jnp.concatenate([q, -q]), indexing="ij"), -1).reshape(-1, 2)

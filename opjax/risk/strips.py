@@ -14,6 +14,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from opjax._compile import free_programs_if_crowded
 from opjax._devices import device_count
 from opjax.contracts.barrier import Barrier, DoubleBarrier
 from opjax.contracts.vanilla import AbstractOption
@@ -21,6 +22,7 @@ from opjax.errors import OpjaxError
 
 _WIDTHS = (1, 4, 16, 48)
 _STRIP_COST = 3  # of a strip with no columns, in columns
+_PROGRAMS_AT_ONCE = 16
 _MAX_THREADS = 8  # each may hold a whole lattice
 
 Arguments = tuple[Any, Any, Any]
@@ -115,14 +117,20 @@ def _run(program: Program, strips: list[_Strip], devices: int) -> list[tuple[lis
     ]
 
 
+def _waves(groups: list[list[_Strip]], devices: int) -> Iterator[list[list[_Strip]]]:
+    """For a few programs at a time, the calls that compile them, and then their other calls."""
+    for start in range(0, len(groups), _PROGRAMS_AT_ONCE):
+        if start:
+            free_programs_if_crowded()
+        some = groups[start : start + _PROGRAMS_AT_ONCE]
+        yield [strips[:devices] for strips in some]
+        yield [s[i : i + devices] for s in some for i in range(devices, len(s), devices)]
+
+
 def run_book(program: Program, book: Sequence[Arguments]) -> list[dict[str, np.ndarray] | str]:
     """Each trade's figures, or why it has none."""
     devices, is_double = device_count(), jax.config.read("jax_enable_x64")
     groups = [list(_strips(book, lattices)) for lattices in _grouped(book)]
-    firsts = [strips[:devices] for strips in groups]
-    rest = [
-        strips[i : i + devices] for strips in groups for i in range(devices, len(strips), devices)
-    ]
 
     def run(strips: list[_Strip]) -> list[tuple[list[int], Any]]:
         with jax.enable_x64(is_double):  # a thread does not inherit it
@@ -130,9 +138,9 @@ def run_book(program: Program, book: Sequence[Arguments]) -> list[dict[str, np.n
 
     results: list = [None] * len(book)
     with ThreadPoolExecutor(min(os.cpu_count() or 1, _MAX_THREADS)) as threads:
-        # Each program's first call compiles it. Hosts must all make their calls in one order.
+        # Hosts must all make their calls in one order.
         each = threads.map if devices == 1 else map
-        for calls in (firsts, rest):
+        for calls in _waves(groups, devices):
             for found in each(run, calls):
                 for places, figures in found:
                     for place in places:

@@ -87,7 +87,8 @@ def test_occupation_time_keeps_its_atom_and_does_not_ring():
 @pytest.mark.validate
 def test_law_is_differentiable_under_jit():
     def call(rate, t):
-        law = integral_law(rate * jnp.array([[-1.0, 1], [0, 0]]), Integral([1.0, 0]), t, 0)
+        chain = rate * jnp.array([[-1.0, 1], [0, 0]])
+        law = integral_law(chain, Integral([1.0, 0]), t, 0, frequencies=1024)
         return law.marginal().expect(lambda i: jnp.maximum(i - 0.3, 0)).value
 
     by_rate = 1.0 * 2 * np.exp(-1) - 1.3 * np.exp(-0.3)
