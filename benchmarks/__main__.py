@@ -47,9 +47,9 @@ def line(row):
 
 
 def plot(rows):
-    figure = Figure(figsize=(13, 9), layout="constrained")
+    figure = Figure(figsize=(11, 3 * -(-len(rows) // 3)), layout="constrained")
     for place, row in enumerate(rows, 1):
-        axes = figure.add_subplot(-(-len(rows) // 4), 4, place)
+        axes = figure.add_subplot(-(-len(rows) // 3), 3, place)
         for name, points in row["curves"].items():
             errors, seconds = zip(*points, strict=True)
             axes.loglog(seconds, errors, "o" if "QuantLib" in name else "o-", ms=4, label=name)
@@ -67,8 +67,8 @@ def main(parts):
         for row in importlib.import_module(f"benchmarks.{part}").run():
             print(line(row), flush=True)
             rows.append(row)
-    if {"finite_differences", "simulation"} <= set(parts or PARTS):
-        plot([row for row in rows if row.get("curves")])
+    if curved := [row for row in rows if row.get("curves")]:
+        plot(curved)
 
 
 if __name__ == "__main__":

@@ -15,14 +15,14 @@ RATE, VOL, HESTON = 0.03, 0.2, (0.04, 1.5, 0.04, 0.3, -0.7)
 MARKET, PAIRS = ox.Market(100.0, RATE), 2**16
 
 
-def _lognormal_returns(key, dates):
+def _lognormal_returns(key, dates, steps=None):
     noise = jax.random.normal(key, (dates, PAIRS), jnp.float32)
     return (RATE - VOL**2 / 2) / dates + VOL / dates**0.5 * jnp.stack([noise, -noise], axis=1)
 
 
-def _heston_returns(key, dates):
+def _heston_returns(key, dates, steps=48):
     v0, kappa, theta, sigma, rho = HESTON
-    substeps = -(-48 // dates)
+    substeps = -(-steps // dates)
     dt = 1 / (dates * substeps)
 
     def step(variance, key):
@@ -122,8 +122,10 @@ def _against_paths(job, dynamics, contract, payoff, dates, tolerance):
     noise = 3 * samples.std() / PAIRS**0.5
     own = timed(ox.price, model, contract, MARKET)
     finer = timed(lambda: ox.price(model, contract, MARKET, resolution=2), repeats=0).result
-    if abs(samples.mean() - own.result) > 2 * noise:
-        raise AssertionError(f"{job}: the simulation gives {samples.mean()}, opjax {own.result}")
+    # The timed simulation is spared the steps that its bias would need; this check is not.
+    check = jax.jit(lambda key: payoff(returns(key, dates, 768)).mean())(jax.random.key(1))
+    if abs(check - own.result) > 2 * noise:
+        raise AssertionError(f"{job}: the simulation gives {check}, opjax {own.result}")
     seconds, error = paths.best * (noise / tolerance) ** 2, abs(float(own.result - finer))
     line = [(noise, paths.best), (tolerance, seconds)]
     curves = {"opjax": [(error, own.best)], "Monte Carlo": line}
@@ -148,5 +150,6 @@ def _growth():
     yield row(job, large, None, "128 frequencies", small.best, "at most 10x slower")
 
 
-def run() -> list[dict]:
-    return [*(_against_paths(*job) for job in JOBS), *_growth()]
+def run():
+    yield from (_against_paths(*job) for job in JOBS)
+    yield from _growth()

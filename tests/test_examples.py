@@ -21,7 +21,8 @@ def run(arguments, folder):
 def test_example(path, tmp_path, request):
     if '"shared"' in path.read_text():
         request.getfixturevalue("shared")
-    run([path], tmp_path)
+    needs_quotes = "FOLDER" in path.read_text()
+    run([path, *([request.getfixturevalue("shared") / "market"] if needs_quotes else [])], tmp_path)
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
