@@ -47,12 +47,13 @@ def _ladder(options, engine, exact, tolerance, grids):
             points.append((error, timing.best))
             if error <= tolerance and candidate is not None:
                 break
-            candidate = grid if error <= tolerance else None
+            candidate = (grid, timing.best) if error <= tolerance else None
             if candidate is None and timing.best > best:
                 break
         if candidate is not None:
-            again = timed(lambda g=candidate: _values(options, engine(*g)), repeats=1)
-            best = min(best, again.best, again.first)
+            grid, seconds = candidate
+            again = timed(lambda g=grid: _values(options, engine(*g)), repeats=int(seconds < 5))
+            best = min(best, seconds, again.best)
     return best, sorted(points, key=lambda point: point[1])
 
 
@@ -136,8 +137,8 @@ def _heston():
             "Heston American put",
             ox.American("put", 100.0, 1.0),
             _put(ql.AmericanExercise(TODAY, TODAY + 365)),
-            ql.FdHestonVanillaEngine,
-            [_refined((60, 200, 120), 7), _refined((60, 300, 90), 7)],
+            lambda *x: ql.FdHestonVanillaEngine(*x, 0, ql.FdmSchemeDesc.ModifiedCraigSneyd()),
+            [_refined((250, 100, 80), 8)],
         ),
         (
             "Heston down-and-out call",
@@ -161,5 +162,6 @@ def _heston():
         yield _compared(job, _priced(own, contract), exact, peer, "10x faster, error 1e-3")
 
 
-def run() -> list[dict]:
-    return [*_europeans(), *_american(), *_heston()]
+def run():
+    for jobs in (_europeans, _american, _heston):
+        yield from jobs()

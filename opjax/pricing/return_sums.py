@@ -5,12 +5,14 @@ term's factor against it leaves one small matrix for each column.
 """
 
 import dataclasses
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
+from opjax._devices import sharded
 from opjax.contracts.schedule import Schedule
 from opjax.contracts.sums import Move, MoveSum
 from opjax.lattice.interpolation import point_mass
@@ -19,16 +21,22 @@ from opjax.models.dynamics import Dynamics
 from opjax.paths.algebra import Algebra, Powers
 from opjax.paths.induction import backward_induction
 from opjax.pricing.level import Level, check_size
-from opjax.pricing.thinning import thinned
+from opjax.pricing.thinning import condensed, sparse
 from opjax.propagators.exponential import exponential
+from opjax.propagators.squaring import product
 
 _DATES = 32  # times size squared stand for a continuous sum, which they miss at first order
 _REGIME_CELLS = 8
 _OVERSAMPLING = 4
 _FEW_PERIODS = 16
-_THINNING = 4
+_THINNING = 8
 
-Blocks = Complex[Array, "z m m"]
+
+class _Period(NamedTuple):
+    """E[(S / forward)^z] as blocks at a few frequencies, times the factor of jumps at all."""
+
+    blocks: Complex[Array, "few *regimes"]
+    jumps: Complex[Array, " z"]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,36 +48,52 @@ class _Returns:
     logs: Float[Array, " x"]
     z: Complex[Array, " z"]
 
-    def generator(self, time: ArrayLike) -> Blocks:
-        blocks, jumps = self.dynamics.blocks(self.z, self.regime_nodes, time)
-        return blocks.to_dense() + jumps[:, None, None] * jnp.eye(self.regime_nodes.size)
+    @property
+    def block_z(self) -> Complex[Array, " few"]:
+        return self.z if self.regime_nodes.size == 1 else sparse(self.z, self.z.size // _THINNING)
 
-    def between(self, start: ArrayLike, end: Array) -> Blocks:
-        """E[(S / forward)^z; end regime] over one period, from each regime."""
+    def between(self, start: ArrayLike, end: Array) -> _Period:
+        """One period, from each regime to each."""
         times, lengths = self.dynamics.periods(end, start)
-        if self.regime_nodes.size == 1:
-            return jnp.exp(jnp.tensordot(lengths, jax.vmap(self.generator)(times), 1))
-        few = self.z.size // _THINNING
-        blocks = thinned(lambda z: self._without_jumps(z, times, lengths), self.z, few)
-        return blocks * self.dynamics.jump_moments(self.z, times, lengths)[:, None, None]
+        blocks = sharded(lambda z: self._without_jumps(z, times, lengths), self.block_z)
+        return _Period(blocks, self.dynamics.jump_moments(self.z, times, lengths))
 
-    def _without_jumps(self, z: Complex[Array, " z"], times: Array, lengths: Array) -> Blocks:
-        def piece(time: Array, length: Array) -> Blocks:
-            return exponential(self.dynamics.blocks(z, self.regime_nodes, time)[0], length)
+    def _without_jumps(self, z: Array, times: Array, lengths: Array) -> Complex[Array, "z m m"]:
+        def piece(time: Array, length: Array) -> Array:
+            blocks = self.dynamics.blocks(z, self.regime_nodes, time)[0]
+            if blocks.size == 1:
+                return jnp.exp(length * blocks.to_dense())
+            return exponential(blocks, length)
 
         if times.size == 1:
             return piece(times[0], lengths[0])
 
-        def extend(product: Blocks, period: tuple[Array, Array]) -> tuple[Blocks, None]:
-            return jnp.matmul(product, piece(*period), precision="highest"), None
+        def extend(so_far: Array, period: tuple[Array, Array]) -> tuple[Array, None]:
+            return product(so_far, piece(*period)), None
 
         identity = jnp.eye(self.regime_nodes.size) * jnp.ones_like(z)[:, None, None]
         return jax.lax.scan(extend, identity, (times, lengths))[0]
 
-    def chances(self, moments: Complex[Array, "z *regimes"]) -> Float[Array, "*regimes x"]:
-        taper = np.exp(-36 * (np.arange(self.z.size) / self.z.size) ** 12)
-        series = jnp.moveaxis(moments, 0, -1) * (taper * jnp.exp(-self.z * self.logs[0]))
-        return jnp.fft.irfft(series, self.logs.size)
+    def from_today(self, first: _Period, start: Array, elapsed: Array | None) -> _Period:
+        """The first period from today's regime, less the time that has `elapsed`."""
+        row, jumps = start[None], first.jumps
+        if elapsed is not None:
+            rates = self.dynamics.blocks(self.block_z, self.regime_nodes, 0.0)[0].to_dense()
+            row -= elapsed * jnp.sum(start[:, None] * rates, axis=1)
+            jumps *= self.dynamics.jump_moments(self.z, jnp.zeros(1), -elapsed[None])
+        return _Period(jnp.sum(row[..., None] * first.blocks, axis=1), jumps)
+
+    def mean(
+        self, period: _Period, factors: Float[Array, "x columns"]
+    ) -> Float[Array, "*regimes columns"]:
+        """By Parseval's identity, so that no law is formed for each pair of regimes."""
+        count, few = self.z.size, len(period.blocks)
+        taper = np.exp(-36 * (np.arange(count) / count) ** 12) * np.minimum(np.arange(count) + 1, 2)
+        series = period.jumps * jnp.exp(-self.z * self.logs[0]) * taper / self.logs.size
+        weights = series[:, None] * jnp.fft.rfft(factors, axis=0)[:count].conj()
+        parts = [x if few == count else condensed(x, few) for x in (weights.real, weights.imag)]
+        blocks = jnp.concatenate([period.blocks.real, -period.blocks.imag])
+        return product(jnp.moveaxis(blocks, 0, -1), jnp.concatenate(parts))
 
 
 def _returns(
@@ -105,13 +129,13 @@ def return_sum_columns(
     carries = market.carry(ends) - market.carry(starts)
     returns, start = _returns(dynamics, spot, total.expiry, jnp.max(ends - starts), level)
 
-    def averaged(chances: Array, before: Array, forward: Array, index: ArrayLike) -> Array:
+    def averaged(period: _Period, before: Array, forward: Array, index: ArrayLike) -> Array:
         after = forward * jnp.exp(returns.logs)[None, :, None]
         move = Move(before.reshape(1, 1, 1), after, index, total.expiry / ends.size)
         factors = algebra.factor(total.term(move))
         if total.degree == 1:  # later terms grow with spot
             factors = jnp.concatenate([factors, after], axis=-1)
-        return jnp.matmul(chances, factors[0], precision="highest")
+        return returns.mean(period, factors[0])
 
     def carried(matrices: Float[Array, "*m m columns"], values: Array) -> Array:
         if total.degree != 1:
@@ -121,24 +145,23 @@ def return_sum_columns(
         mass, mean = values.T
         return jnp.sum(jnp.stack([one * mass, term * mass + growth * mean], axis=-1), axis=-2)
 
-    def later(chances: Array, carry: Array, index: ArrayLike) -> Array:
-        return averaged(chances, jnp.ones(()), jnp.exp(carry), index)
+    def later(period: _Period, carry: Array, index: ArrayLike) -> Array:
+        return averaged(period, jnp.ones(()), jnp.exp(carry), index)
 
     values = jnp.broadcast_to(algebra.unit, (start.size, algebra.unit.size))
     indices = jnp.arange(1, ends.size)
     if schedule.count and dynamics.model.breaks().size == 0 and not total.uses_index:
-        moments = returns.between(0.0, ends[0])
-        chances = returns.chances(moments)
+        period = returns.between(0.0, ends[0])
         if market._breaks().size == 0:
-            matrices = later(chances, carries[0], 0)
+            matrices = later(period, carries[0], 0)
             step = lambda v, _: (carried(matrices, v), None)  # noqa: E731
         elif ends.size <= _FEW_PERIODS:
-            step = lambda v, i: (carried(later(chances, carries[i], 0), v), None)  # noqa: E731
+            step = lambda v, i: (carried(later(period, carries[i], 0), v), None)  # noqa: E731
         else:  # short periods differ little in carry, so a parabola in it serves them all
             low, high = jax.lax.stop_gradient((carries.min(), carries.max()))
             pad = 1e-3 * jax.lax.stop_gradient(returns.logs[-1])
             knots = jnp.linspace(low - pad, high + pad, 3)
-            table = jax.vmap(lambda carry: later(chances, carry, 0))(knots)
+            table = jax.vmap(lambda carry: later(period, carry, 0))(knots)
 
             def step(values: Array, i: Array) -> tuple[Array, None]:  # type: ignore[misc]
                 weights = point_mass(knots, carries[i], 3)[:, None, None, None]
@@ -147,21 +170,17 @@ def return_sum_columns(
         values = backward_induction(step, values, indices)[0]
     else:
 
-        def back(carry: tuple[Array, Array, Blocks], i: Array) -> tuple[tuple, None]:
-            values, moments = carry[0], returns.between(starts[i], ends[i])
-            earlier = carried(later(returns.chances(moments), carries[i], i), values)
-            return (earlier, values, moments), None
+        def back(carry: tuple[Array, Array, _Period], i: Array) -> tuple[tuple, None]:
+            values, period = carry[0], returns.between(starts[i], ends[i])
+            return (carried(later(period, carries[i], i), values), values, period), None
 
-        blank = jnp.zeros((returns.z.size, start.size, start.size), returns.z.dtype)
-        first = (values, values, blank)
-        _, values, moments = backward_induction(back, first, jnp.arange(ends.size))[0]
+        blocks = jnp.zeros((returns.block_z.size, start.size, start.size), returns.z.dtype)
+        first = (values, values, _Period(blocks, returns.z))
+        _, values, period = backward_induction(back, first, jnp.arange(ends.size))[0]
 
     now = 0.0 if elapsed is None else elapsed
-    row = start[:, None] * jnp.ones_like(returns.z)[:, None, None]
-    if elapsed is not None:
-        row -= elapsed * jnp.sum(start[:, None] * returns.generator(0.0), axis=1)[..., None]
-    chances = returns.chances(jnp.sum(row * moments, axis=1))
+    period = returns.from_today(period, start, elapsed)
     previous = spot if total.previous is None else total.previous
     forward = spot * jnp.exp(carries[0] - market.carry(now))
-    columns = carried(averaged(chances, previous, forward, 0), values)
+    columns = carried(averaged(period, previous, forward, 0), values)
     return columns * market.discount(total.expiry) / market.discount(now)
