@@ -51,7 +51,7 @@ def move_sum_columns(
         return algebra.factor(total.term(move))
 
     def extended(kernel: Kernel, segment: Segments) -> Kernel:
-        moves = stepper(plan.chain, segment, plan.steps, None, plan.by_kernel)
+        moves = stepper(plan.chain, segment, plan.steps, None, plan.degree)
         step = jax.checkpoint(lambda k, _: (moves.advance(k), None), prevent_cse=False)
         return jax.lax.scan(step, kernel, length=plan.steps)[0]
 

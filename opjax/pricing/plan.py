@@ -33,7 +33,7 @@ class Plan:
         dated: The events with dates, dividends first; a segment's `event` counts in these.
         steps: The number of equal steps in each segment.
         is_even: Whether all segments are alike and end on a date of every event.
-        by_kernel: Whether a tridiagonal generator is exponentiated, not applied by solves.
+        degree: That of the rational step for a tridiagonal generator, or None to exponentiate it.
     """
 
     chain: Chain
@@ -41,7 +41,7 @@ class Plan:
     dated: tuple[Event, ...]
     steps: int
     is_even: bool
-    by_kernel: bool
+    degree: int | None
 
 
 class Layout(NamedTuple):
@@ -130,7 +130,9 @@ def make_plan(
     check_size("the values", (4, *shape), "lower `resolution`, or give the contract less memory")
     if by_kernel:
         check_size("the kernel", (16, shape[1], shape[1]), "lower `resolution`")
-    return Plan(chain, segments, dated, steps, is_even, by_kernel)
+    # The short steps of a continuous right need only third order, which halves their solves.
+    degree = None if by_kernel else 2 if is_continuous else 4
+    return Plan(chain, segments, dated, steps, is_even, degree)
 
 
 def _focus(terms: Terms) -> Array:

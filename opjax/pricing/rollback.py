@@ -29,7 +29,7 @@ def roll_back(
     chain, knock = plan.chain, terms.knock
     continuous = [event for event in terms.events if event.dates.is_continuous]
     prepare = functools.partial(
-        stepper, chain, steps=plan.steps, knock=knock, by_kernel=plan.by_kernel
+        stepper, chain, steps=plan.steps, knock=knock, degree=plan.degree
     )
     shared = prepare(_first(plan.segments)) if plan.is_even else None
 
@@ -93,7 +93,7 @@ def roll_back(
     values = jnp.broadcast_to(values, shape)
     if plan.segments.start.size == 1 and record is None:
         return across(values, _first(plan.segments)), None
-    checkpoint = values.size > _CHECKPOINT_ABOVE or (plan.by_kernel and not plan.is_even)
+    checkpoint = values.size > _CHECKPOINT_ABOVE or (plan.degree is None and not plan.is_even)
     return backward_induction(body, values, plan.segments, checkpoint)
 
 

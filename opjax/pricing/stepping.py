@@ -15,13 +15,13 @@ from opjax.propagators.rational import rational_step
 from opjax.propagators.splitting import Step, splitting_step
 
 
-def step_of(generator: Product, time: ArrayLike, by_kernel: bool) -> Step:
-    """The map exp(time L) on values: by splitting, a dense kernel, or a rational function."""
+def step_of(generator: Product, time: ArrayLike, degree: int | None) -> Step:
+    """The map exp(time L) on values: by splitting, a rational function of `degree`, or a kernel."""
     if generator.switching is not None:
         return splitting_step(generator, time)
     within = generator.within
-    if isinstance(within, Banded) and not by_kernel:
-        return lambda values: rational_step(within, time, values)
+    if isinstance(within, Banded) and degree is not None:
+        return lambda values: rational_step(within, time, values, degree)
     return Dense(exponential(within, time)).apply
 
 
@@ -42,19 +42,19 @@ class Stepper(NamedTuple):
 
 
 def stepper(
-    chain: Chain, segment: Segments, steps: int, knock: Knock | None, by_kernel: bool
+    chain: Chain, segment: Segments, steps: int, knock: Knock | None, degree: int | None
 ) -> Stepper:
     """One of `steps` equal steps across `segment`, discounted, and stopped at the barriers."""
     generator, rate = chain.generator(segment), chain.short_rate(segment)
     time, exit_rates = segment.length / steps, generator.exit_rates()
     if knock is None:
-        return Stepper(step_of(generator.killed(rate), time, by_kernel), exit_rates)
+        return Stepper(step_of(generator.killed(rate), time, degree), exit_rates)
     inside = is_inside(chain)
     running_rate = rate if knock.rebate_waits else jnp.where(inside, rate, 0)
-    stopped = step_of(generator.stopped_outside(inside).killed(running_rate), time, by_kernel)
+    stopped = step_of(generator.stopped_outside(inside).killed(running_rate), time, degree)
     if knock.rebate is not None:
         return Stepper(stopped, exit_rates)
-    unstopped = step_of(generator.killed(rate), time, by_kernel)
+    unstopped = step_of(generator.killed(rate), time, degree)
 
     def advance(values: Array) -> Array:
         # A column differs from its fallback only on paths that do not touch a barrier.

@@ -47,7 +47,7 @@ def on_chain(terms, levels=SPOTS):
     @jax.jit
     def price():
         plan = make_plan(ox.BlackScholes(0.2), terms, MARKET, Level(2))
-        plan = dataclasses.replace(plan, chain=chain, by_kernel=True, steps=1)
+        plan = dataclasses.replace(plan, chain=chain, degree=None, steps=1)
         final = terms.final(State(chain.nodes[:, None], terms.expiry)) * jnp.ones(terms.memory)
         return terms.read(roll_back(plan, terms, final)[0][0, 1], 100.0)
 
