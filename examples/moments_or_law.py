@@ -11,7 +11,7 @@ JOBS = {
     "variance swap capped at 2.5, par": lambda method: ox.VarianceSwap(
         1, 52, cap=2.5, method=method
     ),
-    "variance call at 0.04": lambda method: ox.VarianceOption(1.0, 52, 0.04, method=method),
+    "variance call at 0.04": lambda method: ox.VarianceOption("call", 0.04, 1.0, 52, method=method),
 }
 for job, contract in JOBS.items():
     law, fit = (ox.evaluate(model, contract(method), market) for method in ("law", "moments"))

@@ -13,10 +13,10 @@ quotes = ox.read_quotes(str(resources.files("opjax") / "data" / "synthetic_chain
 fit = ox.calibrate(ox.LocalVol, quotes)
 
 book = [
-    ox.Barrier(option=ox.European("put", 100.0, t), barrier=level, direction="down", knock="out")
-    for t, level in ((0.5, 85.0), (1.0, 75.0))
+    ox.Trade(ox.Barrier(ox.European("put", 100.0, expiry), barrier, "down", "out"), quantity)
+    for expiry, barrier, quantity in ((0.5, 85.0, 100), (1.0, 75.0, 250))
 ]
-risk = ox.quote_risk(fit, book, quantities=[100, 250])
+risk = ox.quote_risk(fit, book)
 
 table = quotes.to_frame()[["expiry", "strike", "kind"]].assign(per_vol_point=risk / 100)
 print(table.loc[table.per_vol_point.abs().nlargest(8).index].round(3).to_string(index=False))

@@ -1,5 +1,8 @@
 """Differentiable derivatives pricing by operator methods."""
 
+import importlib as _importlib
+
+from opjax import black as black
 from opjax import contracts, models
 from opjax._devices import on_all_devices
 from opjax.calibration import Fit, Quotes, Targets, calibrate
@@ -25,6 +28,7 @@ from opjax.risk import (
     risk,
 )
 
+__version__ = "0.1.0"
 __all__ = [
     "BookValues",
     "Curve",
@@ -59,3 +63,9 @@ __all__ = [
 ]
 __all__ += contracts.__all__
 __all__ += models.__all__
+
+
+def __getattr__(name: str) -> object:
+    if name in ("extend", "plot"):  # matplotlib is slow to import
+        return _importlib.import_module(f"opjax.{name}")
+    raise AttributeError(f"module 'opjax' has no attribute {name!r}")

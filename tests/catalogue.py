@@ -90,7 +90,7 @@ CONTRACTS = {
         ox.Cliquet(1.0, 4, -0.05, 0.05, 0.01),
         ox.VarianceSwap(1.0, 4, 0.04, cap=2.5),
         ox.VolatilitySwap(1.0, 4, 0.15),
-        ox.VarianceOption(1.0, 4, 0.04),
+        ox.VarianceOption("call", 0.04, 1.0, 4),
         ox.GammaSwap(1.0, 4),
         ox.ConditionalVarianceSwap(1.0, 4, 0.01, lower=90.0),
         ox.ReturnPayoff(jnp.tanh, absolute_return, 1.0, 4, ratio_only=True),

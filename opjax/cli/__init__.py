@@ -2,9 +2,11 @@
 
 import sys
 import warnings
+from typing import Annotated
 
 import typer
 
+from opjax import __version__
 from opjax.cli._calibrate import calibrate
 from opjax.cli._demo import demo
 from opjax.cli._price import price
@@ -23,8 +25,18 @@ for _command in (demo, calibrate, price):
     app.command()(_command)
 
 
+def _show_version(is_asked: bool) -> None:
+    if is_asked:
+        print(f"opjax {__version__}")
+        raise typer.Exit
+
+
 @app.callback()
-def _describe() -> None:
+def _describe(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+) -> None:
     """Differentiable derivatives pricing by operator methods."""
 
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from opjax.cli._setup import configure_jax
+from opjax.cli._setup import check_writable, configure_jax
 from opjax.errors import OpjaxError
 
 if TYPE_CHECKING:
@@ -110,14 +110,7 @@ def check_outputs(source: Path | None, picture: Path | None, *others: Path | Non
     """Refuse at once what could not be written after the fit."""
     if picture is not None and picture.suffix.lower() not in _PICTURE_TYPES:
         raise OpjaxError(f"--plot must end in one of {', '.join(_PICTURE_TYPES)}, but is {picture}")
-    taken = [] if source is None else [source.expanduser().resolve()]
-    for path in filter(None, (picture, *others)):
-        target = path.expanduser().resolve()
-        if not target.parent.is_dir():
-            raise OpjaxError(f"cannot write {path}: its folder does not exist. Create it first")
-        if target in taken:
-            raise OpjaxError(f"{path} is named twice and would be overwritten; choose another name")
-        taken.append(target)
+    check_writable([source], [picture, *others])
 
 
 def write_picture(figure: "Figure", path: Path) -> None:

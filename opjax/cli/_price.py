@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from opjax.cli._setup import complain, configure_jax, printable
+from opjax.cli._setup import check_writable, complain, configure_jax, printable
 from opjax.errors import OpjaxError
 
 if TYPE_CHECKING:
@@ -17,7 +17,7 @@ Answer = dict[str, Any]
 
 
 def price(
-    trades: Annotated[Path, typer.Argument(help="JSON lines, or a JSON array, of trades.")],
+    trades: Annotated[Path, typer.Argument(help="Trades as JSON lines, CSV or xlsx.")],
     fit: Annotated[
         Path | None, typer.Option(help="A saved fit: the model and market of trades with none.")
     ] = None,
@@ -39,6 +39,7 @@ def price(
     """Price a book of trades. The exit status is 1 if any failed."""
     if tolerance is not None and not 0 < tolerance < math.inf:
         raise OpjaxError(f"--tolerance must be a number above 0, but is {tolerance}")
+    check_writable([trades, fit], [csv])
     configure_jax()
     from opjax.io._trades import make_calendar, read_trades
     from opjax.risk import price_book
@@ -46,7 +47,7 @@ def price(
     defaults = _defaults(fit)
     calendar = make_calendar(valuation_date, day_count, defaults.calendar)
     book = read_trades(trades, defaults._replace(calendar=calendar))
-    values = price_book(book, greeks=risk, tolerance=tolerance)
+    values = price_book(book, market=defaults.market, greeks=risk, tolerance=tolerance)
     answers = values.rows
     if as_json:
         print("\n".join(map(json.dumps, answers)))

@@ -1,8 +1,10 @@
-"""What every command shares: JAX's settings, and safe text for a terminal."""
+"""What every command shares: JAX's settings, checks on paths, and safe text for a terminal."""
 
 import os
 import sys
 from pathlib import Path
+
+from opjax.errors import OpjaxError
 
 
 def printable(text: object) -> str:
@@ -14,6 +16,17 @@ def printable(text: object) -> str:
 
 def complain(message: str) -> None:
     print(printable(message), file=sys.stderr)
+
+
+def check_writable(inputs: list[Path | None], outputs: list[Path | None]) -> None:
+    taken = [path.expanduser().resolve() for path in filter(None, inputs)]
+    for path in filter(None, outputs):
+        target = path.expanduser().resolve()
+        if not target.parent.is_dir():
+            raise OpjaxError(f"cannot write {path}: its folder does not exist. Create it first")
+        if target in taken:
+            raise OpjaxError(f"{path} is named twice and would be overwritten; choose another name")
+        taken.append(target)
 
 
 def _cache_folder() -> Path:

@@ -2,7 +2,9 @@
 
 import dataclasses
 from collections.abc import Iterator
+from typing import Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -51,6 +53,14 @@ class Lookback(AbstractComposed):
             yield self.running_max >= market._spot, f"Lookback.running_max is below {advice}"
         if self.running_min is not None:
             yield self.running_min <= market._spot, f"Lookback.running_min is above {advice}"
+
+    def _after_move(self, spot: Array) -> Self:
+        moved = self
+        if self.running_max is not None:
+            moved = eqx.tree_at(lambda c: c.running_max, moved, jnp.maximum(self.running_max, spot))
+        if self.running_min is not None:
+            moved = eqx.tree_at(lambda c: c.running_min, moved, jnp.minimum(self.running_min, spot))
+        return moved
 
     def _worth(self, pricer: Pricer) -> Worth:
         sign, bond = self._sign, pricer.bond(self.expiry)

@@ -7,7 +7,7 @@ or tracks. Each function here maps the values just after a date to those just be
 import abc
 import dataclasses
 from collections.abc import Callable, Iterable
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -142,6 +142,10 @@ class AbstractContract(Checked):
     def _market_rules(self, market: Market) -> Iterable[Rule]:
         """Conditions that tie the contract to today's market."""
         return ()
+
+    def _after_move(self, spot: Array) -> Self:
+        """The contract once today's spot has moved to `spot`, as in a scenario."""
+        return self
 
 
 class AbstractProduct(AbstractContract):

@@ -189,10 +189,17 @@ class VolatilitySwap(_AbstractRealized):
         return self._from_law(pricer, self._sum(), self.method, None, value)
 
 
-class VarianceOption(_AbstractRealized):
+class _AbstractStruck(AbstractComposed):
+    """Puts `kind` and `strike` first, as in every other option."""
+
+    kind: str = choice("call", "put")
+    strike: Float[Array, ""] = number(NON_NEGATIVE)
+
+
+class VarianceOption(_AbstractRealized, _AbstractStruck):
     """A call or put on the realized variance of a `VarianceSwap`; `strike` is a variance."""
 
-    kind: str = choice("call", "put", default="call")
+    strike: Float[Array, ""] = number(NON_NEGATIVE)
     method: str = choice("law", "moments", default="law")
 
     def _rules(self) -> Iterator[Rule]:

@@ -19,7 +19,8 @@ import numpy as np
 from opjax._fields import is_traced
 from opjax.calibration import Fit, Quotes, Targets
 from opjax.errors import OpjaxError
-from opjax.io._dates import as_moment, year_fraction
+from opjax.io._dates import as_moment, is_date, tenor_years, year_fraction
+from opjax.io._numbers import read_number
 from opjax.market import Curve, Market
 
 FORMAT = 1
@@ -36,12 +37,15 @@ class Calendar(NamedTuple):
 
     valuation_date: datetime.date | None = None
     day_count: str = "ACT/365F"
+    allows_past: bool = False
 
     def years(self, text: str, where: str) -> float:
+        if (years := tenor_years(text)) is not None:
+            return years
         date = as_moment(text, where).date()
         if self.valuation_date is None:
             raise OpjaxError(f"{where} is a date, so give `valuation_date`; or write it in years")
-        if date < self.valuation_date:
+        if date < self.valuation_date and not self.allows_past:
             raise OpjaxError(
                 f"{where}: {date} is before the valuation date {self.valuation_date}; drop it"
             )
@@ -158,11 +162,15 @@ def decode_numbers(value: Any, where: str, calendar: Calendar | None = None) -> 
         return [decode_numbers(item, where, calendar) for item in value]
     if isinstance(value, bool | dict):
         raise OpjaxError(f"{where} must hold numbers, but holds {str(value)[:40]}")
-    if not isinstance(value, str):
-        return value
-    if _PLAIN_NUMBER.fullmatch(value.strip()):
-        return float(value)
-    return calendar.years(value, where) if calendar else value
+    if isinstance(value, str):
+        is_plain = _PLAIN_NUMBER.fullmatch(value.strip())
+        number = float(value) if is_plain else read_number(value, None, where)
+        if number is None:
+            return calendar.years(value, where) if calendar else value
+        value = number
+    if calendar and value is not None and 1e4 < value < 1e13 and is_date(float(value)):
+        raise OpjaxError(f"{where}: {value:.0f} looks like a date, not years; write YYYY-MM-DD")
+    return value
 
 
 def _decode_schedule(value: Any, where: str, calendar: Calendar) -> Any:
@@ -178,7 +186,9 @@ def _decode_field(field: dataclasses.Field, value: Any, where: str, calendar: Ca
     if "schedule" in meta:
         return _decode_schedule(value, where, calendar)
     if "options" in meta:
-        return spelling_of(value, (o for o in meta["options"] if isinstance(o, str))) or value
+        options = {str(option): option for option in meta["options"]}
+        options |= {kind[0]: kind for kind in ("call", "put") if kind in options}
+        return options.get(spelling_of(value, options) or "", value)
     if "minimum" in meta:
         value = decode_numbers(value, where)
         return int(value) if isinstance(value, float) and value.is_integer() else value
@@ -190,6 +200,7 @@ def _decode_field(field: dataclasses.Field, value: Any, where: str, calendar: Ca
                 else pair
                 for pair in value
             ]
+        calendar = calendar._replace(allows_past=meta["domain"].lower < 0)
         return decode_numbers(value, where, calendar if meta["domain"].is_time else None)
     expected = meta.get("kind") or meta.get("also")
     return decode(value, where, calendar, expected if expected in (Market, Curve) else None)

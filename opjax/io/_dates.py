@@ -9,6 +9,7 @@ from opjax.errors import OpjaxError
 from opjax.io._sheets import Cell, as_cell
 
 DAYS_IN_YEAR = {"ACT/365F": 365.0, "ACT/360": 360.0, "ACT/365.25": 365.25, "30/360": 360.0}
+YEARS_IN = {"years": 1.0, "months": 1 / 12, "weeks": 7 / 365, "days": 1 / 365}
 
 _MONTHS = ("january", "february", "march", "april", "may", "june", "july", "august", "september")
 _MONTHS += ("october", "november", "december")  # type: ignore[assignment]
@@ -21,6 +22,7 @@ _CLOCK = re.compile(
 )
 _WEEKDAY = re.compile(r"\b(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\b")
 _NUMERIC = re.compile(r"(\d{1,2})([-/. ]) ?(\d{1,2})\2 ?(\d{4}|\d\d)")
+_TENOR = re.compile(r"(\d+(?:[.,]\d+)?) ?(d|w|m|y)(?:ays?|eeks?|ks?|o|onths?|ears?|rs?)?", re.I)
 _EXCEL_EPOCH = datetime.datetime(1899, 12, 30)
 
 
@@ -92,6 +94,18 @@ def parse_moment(cell: Cell, day_first: bool) -> datetime.datetime | None:
 
 def is_date(cell: Cell) -> bool:
     return any(parse_moment(cell, day_first) for day_first in (True, False))
+
+
+def tenor_years(cell: Cell) -> float | None:
+    """The years in a tenor such as 3M, or None if the cell is no tenor."""
+    if not (found := _TENOR.fullmatch(str(cell))):
+        return None
+    unit = next(years for name, years in YEARS_IN.items() if name[0] == found[2].lower())
+    return float(found[1].replace(",", ".")) * unit
+
+
+def is_tenor(cell: Cell) -> bool:
+    return tenor_years(cell) is not None
 
 
 def day_comes_first(cells: Iterable[Cell]) -> bool | None:

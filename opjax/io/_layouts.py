@@ -5,7 +5,7 @@ import re
 from collections.abc import Mapping
 
 from opjax.errors import OpjaxError
-from opjax.io._dates import is_date
+from opjax.io._dates import is_date, is_tenor
 from opjax.io._listed import parse_symbol
 from opjax.io._numbers import is_number, parse_number
 from opjax.io._sheets import Cell, Row, Sheet, as_cell
@@ -15,7 +15,7 @@ MAX_TITLE_ROWS = 100
 
 ROLES = {
     "expiry": "expiry expiration expirationdate expirydate expdate exdate exp maturity "
-    "maturitydate expiredate tenor term",
+    "maturitydate expiredate tenor term months weeks expirymonths maturitymonths",
     "years": "years yearfrac yearfraction t ttm tte tau timetomaturity timetoexpiry "
     "timetoexpiration expiryyears maturityyears",
     "days": "days dte daystoexpiry daystoexpiration daystomaturity expirydays maturitydays",
@@ -38,8 +38,6 @@ ROLES = {
     "underlying": "underlying underlyingsymbol ticker",
 }
 """The headers of each role, best first, as `_key` spells them."""
-
-TENOR = re.compile(r"(\d+(?:[.,]\d+)?) ?(d|w|m|y)(?:ays?|eeks?|ks?|o|onths?|ears?|rs?)?", re.I)
 
 _RANKS = {
     name: (role, rank) for role, names in ROLES.items() for rank, name in enumerate(names.split())
@@ -148,11 +146,8 @@ def _stack(sheet: Sheet, at: int, sides: dict[str, dict[str, int]]) -> Table:
     if "" not in blocks:
         columns["kind"], headers["kind"] = [side for side in blocks for _ in body], "kind"
     numbers = [row.number for row in body] * len(blocks)
-    return Table(columns, headers, numbers, sheet.rows[:at], sheet.delimiter)
-
-
-def is_tenor(cell: Cell) -> bool:
-    return isinstance(cell, str) and TENOR.fullmatch(cell) is not None
+    unread = [str(cell) for cell in header.cells if str(cell) not in headers.values()]
+    return Table(columns, headers, numbers, sheet.rows[:at], sheet.delimiter, unread)
 
 
 def _is_time_label(cell: Cell) -> bool:
@@ -187,8 +182,10 @@ def _melt(sheet: Sheet, at: int) -> Table:
     corner, across = header.cells[start], header.cells[start + 1 :]
     if not across:
         raise OpjaxError(f"the grid below row {header.number} has no labels in its first column")
+    if "delta" in str(corner).lower():
+        raise OpjaxError(f"the grid in row {header.number} is by delta; give the vols by strike")
     down = _expiries_run_down(corner, [row.cells[start] for row in body], across)
-    named = [_RANKS.get(_key(word), ("",))[0] for word in re.split(r"[\\/]", str(corner))]
+    named = {_RANKS.get(_key(word), ("",))[0]: word for word in re.split(r"[\\/]", str(corner))}
     time = next((role for role in named if role in _TIMES), "expiry")
     row_role, column_role = (time, "strike") if down else ("strike", time)
     columns: dict[str, list[Cell]] = {row_role: [], column_role: [], "vol": []}
@@ -200,8 +197,8 @@ def _melt(sheet: Sheet, at: int) -> Table:
                 columns[column_role].append(label)
                 columns["vol"].append(cell)
                 numbers.append(row.number)
-    headers = {role: role for role in columns}
-    return Table(columns, headers, numbers, sheet.rows[:at], sheet.delimiter, is_grid=True)
+    headers = {role: named.get(role, role) for role in columns}
+    return Table(columns, headers, numbers, sheet.rows[:at], sheet.delimiter)
 
 
 def _is_label(cell: Cell) -> bool:

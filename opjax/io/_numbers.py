@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Iterable
 
+from opjax.errors import OpjaxError
 from opjax.io._sheets import Cell
 
 _DECORATION = re.compile(r"[\s'\u2019$€£¥%]|^(?:USD|EUR|GBP|CHF|JPY)|(?:USD|EUR|GBP|CHF|JPY)$")
@@ -33,6 +34,18 @@ def parse_number(cell: Cell, mark: str) -> float | None:
 
 def is_number(cell: Cell) -> bool:
     return any(parse_number(cell, mark) is not None for mark in ".,")
+
+
+def read_number(text: str, mark: str | None, where: str) -> float | None:
+    """A lone number, a percentage as a decimal. With no `mark` it must have only one reading."""
+    readings = {parse_number(text, one) for one in mark or ".,"}
+    numbers = [number for number in readings if number is not None]
+    if len(numbers) > 1:
+        raise OpjaxError(
+            f"{where}: {text[:40]!r} could hold a decimal mark or a thousands separator; write it "
+            "without one"
+        )
+    return numbers[0] / (100 if "%" in text else 1) if numbers else None
 
 
 def decimal_mark(cells: Iterable[Cell]) -> str | None:

@@ -15,7 +15,7 @@ from opjax.calibration._cleaning import clean
 from opjax.calibration.quotes import Quotes
 from opjax.errors import OpjaxError
 from opjax.io import _terms, _units
-from opjax.io._dates import as_moment
+from opjax.io._dates import YEARS_IN, as_moment
 from opjax.io._layouts import find_table
 from opjax.io._listed import close_unless_timed, parse_symbol
 from opjax.io._sheets import Sheet, read_sheets
@@ -77,7 +77,7 @@ def read_quotes(
     _check_choice("day_first", day_first, (True, False))
     _check_choice("strike_unit", strike_unit, _units.STRIKE_UNITS)
     _check_choice("vol_unit", vol_unit, _units.VOL_UNITS)
-    _check_choice("expiry_unit", expiry_unit, tuple(_terms.YEARS_IN))
+    _check_choice("expiry_unit", expiry_unit, tuple(YEARS_IN))
     now = None if date is None else close_unless_timed(as_moment(date, "`date`", day_first))
     try:
         table = _choose_table(read_sheets(source), sheet, columns)
@@ -90,6 +90,7 @@ def read_quotes(
         found["expiry"] = _terms.expiries(table, symbols, now, expiry_unit)
         found["strike"] = _units.strikes(table, symbols, spot, strike_unit, "vol" in found)
         found |= _carry_columns(table, found["expiry"], rate, dividend_yield)
+        _warn_of_unread_dividends(table, found)
         if now and "last_trade" in table:
             found["age"] = _terms.days_since_trade(table, now)
         on_stock = any(symbol and not symbol.is_european for symbol in symbols)
@@ -198,6 +199,20 @@ def _levels(
     raise OpjaxError(
         "no row has a bid and an ask, a price or a vol; fill them in, or set `columns`"
     )
+
+
+def _warn_of_unread_dividends(table: Table, found: dict[str, Column]) -> None:
+    has_parity = "vol" not in found and {-1.0, 1.0} <= set(found["side"])
+    if has_parity or "dividend_yield" in found or "forward" in found:
+        return
+    for label in (*table.unread, *(str(cell) for row in table.titles for cell in row.cells)):
+        if label.lower().startswith("div"):
+            warnings.warn(
+                f"{label[:40]!r} is not read, so the yield is 0; give `dividend_yield`, or name "
+                "its column in `columns`",
+                stacklevel=3,
+            )
+            return
 
 
 def _carry_columns(

@@ -3,7 +3,8 @@
 import dataclasses
 import datetime
 import itertools
-from collections.abc import Iterator
+import re
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from jaxtyping import Float
@@ -23,7 +24,7 @@ class Table:
     row_numbers: list[int]
     titles: list[Row]
     delimiter: str
-    is_grid: bool = False
+    unread: Sequence[str] = ()
     decimal: str | None = None
     day_first: bool | None = None
 
@@ -41,11 +42,14 @@ class Table:
         header = self.headers[role].lower()
         return "%" in header or "percent" in header or "pct" in header
 
+    def marks_basis_points(self, role: str) -> bool:
+        return bool(re.search(r"(?<![a-z])bps?(?![a-z])|basis.?point", self.headers[role].lower()))
+
     def has_percent_signs(self, role: str) -> bool:
         return any("%" in cell for cell in self.columns[role] if isinstance(cell, str))
 
     def numbers(self, role: str) -> Float[np.ndarray, " rows"]:
-        """NaN for a blank; percentages, marked in the cell or the header, as decimals."""
+        """NaN for a blank; marked percentages and basis points as decimals."""
         cells = self.columns[role]
         mark = self.decimal or decimal_mark(cells) or decimal_mark(self._cells())
         mark = mark or ("." if self.delimiter == "," else None)
@@ -67,7 +71,7 @@ class Table:
                 raise self.refuse(role, cell, f"{fault}; set `decimal` to '.' or ','")
             is_percent = all_percent or (isinstance(cell, str) and "%" in cell)
             values[cell] = value / 100 if is_percent else value
-        return np.array([values[cell] for cell in cells])
+        return np.array([values[cell] for cell in cells]) / 1e4 ** self.marks_basis_points(role)
 
     def moments(self, role: str) -> list[datetime.datetime | None]:
         """None for a blank."""

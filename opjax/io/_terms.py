@@ -8,8 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from opjax.errors import OpjaxError
-from opjax.io._dates import as_moment, is_date
-from opjax.io._layouts import TENOR, is_tenor
+from opjax.io._dates import YEARS_IN, as_moment, is_date, is_tenor, tenor_years
 from opjax.io._listed import Symbol, close_unless_timed, last_trading_moment
 from opjax.io._numbers import decimal_mark, is_number, parse_number
 from opjax.io._sheets import Cell
@@ -18,7 +17,6 @@ from opjax.io._table import Table
 Column = Float[np.ndarray, " rows"]
 Symbols = list[Symbol | None]
 
-YEARS_IN = {"years": 1.0, "months": 1 / 12, "weeks": 7 / 365, "days": 1 / 365}
 MAX_YEARS = 100
 
 _YEAR = datetime.timedelta(days=365)
@@ -80,11 +78,17 @@ def days_since_trade(table: Table, now: datetime.datetime) -> Column:
 
 
 def _tenor_years(table: Table, role: str, cell: Cell) -> float:
-    found = TENOR.fullmatch(str(cell))
-    if not found:
+    years = tenor_years(cell)
+    if years is None:
         raise table.refuse(role, cell, "is not a tenor, as the other rows are; write it like 3M")
-    unit = next(years for name, years in YEARS_IN.items() if name[0] == found[2].lower())
-    return float(found[1].replace(",", ".")) * unit
+    return years
+
+
+def _unit_in(header: str) -> str | None:
+    found = re.search(
+        r"(year|month|week|day)|[(\[] *(y|m|w|d)(?:rs?|os?|ths?|ks?)? *[)\]]", header.lower()
+    )
+    return found and next(unit for unit in YEARS_IN if unit.startswith(found[1] or found[2]))
 
 
 def _column_years(table: Table, now: datetime.datetime | None, unit: str | None) -> Column:
@@ -102,12 +106,13 @@ def _column_years(table: Table, now: datetime.datetime | None, unit: str | None)
     numbers = table.numbers(role)
     longest = np.nanmax(numbers)
     all_whole = not np.nansum(numbers % 1)
-    if role == "expiry" and unit is None and longest > (10 if all_whole else 50):
+    unit = unit or ("days" if role == "days" else _unit_in(table.headers[role]))
+    if unit is None and longest > (10 if all_whole else 50):
         raise OpjaxError(
             f"expiries run to {longest:g}, which could be days, weeks, months or years; set "
             "`expiry_unit` to one of those"
         )
-    return numbers * YEARS_IN[unit or ("days" if role == "days" else "years")]
+    return numbers * YEARS_IN[unit or "years"]
 
 
 def expiries(

@@ -1,4 +1,4 @@
-"""Reads books of trades, from JSON lines or a JSON array."""
+"""Reads books of trades, from JSON lines, a JSON array or a table."""
 
 import math
 import re
@@ -12,12 +12,13 @@ from opjax.io import _codec
 from opjax.io._codec import Calendar
 from opjax.io._dates import DAYS_IN_YEAR, as_moment
 from opjax.io._json import TOKEN, parse_json
+from opjax.io._sheets import read_sheets
+from opjax.io._trade_tables import KEYS, sheet_records
 from opjax.market import Market
 from opjax.risk.trades import FailedTrade, Trade
 
 MAX_TRADES = 1_000_000
 
-KEYS = ("id", "model", "contract", "market", "quantity", "valuation_date", "day_count", "format")
 _ID = re.compile(r'"id"\s*:\s*"([^"\\]*)"')
 _COMMENT = re.compile(r"^[ \t]*(#|//).*", re.M)
 _PIECE = re.compile(rf"{TOKEN.pattern}|\n")
@@ -131,13 +132,20 @@ def _label(value: Any) -> str | int:
 
 def read_trades(path: PathLike, defaults: Defaults) -> list[Trade | FailedTrade]:
     """The file's trades in order. A bad one becomes a `FailedTrade`, and costs no other."""
-    records = []
-    for record in _records(decode(read_bytes(path), path, warn_of_guess=True)):
+    data, records = read_bytes(path), []
+    text = "" if data.startswith(b"PK\x03\x04") else decode(data, path, warn_of_guess=True)
+    if not re.search(r"^[ \t]*[{\[]", text, re.M):
+        for sheet in read_sheets(path):
+            if (rows := sheet_records(sheet)) is not None:
+                return decode_trades(rows, defaults, path, "row")
+    for record in _records(text):
         records.append(record)
         if len(records) > MAX_TRADES:
             raise LimitError(f"{path} is over the limit of {MAX_TRADES:,} trades; split it")
     if not any("{" in text for _, text in records):
-        raise OpjaxError(f"{path} holds no trades; write one JSON object a line")
+        raise OpjaxError(
+            f"{path} holds no trades; write one JSON object a line, or a table with a `type` column"
+        )
     return decode_trades(records, defaults, path, "line")
 
 

@@ -62,7 +62,16 @@ def strikes(
 
 def vols(table: Table, unit: str | None) -> Column:
     """Vols as decimals."""
+    if table.marks_basis_points("vol"):
+        raise OpjaxError(f"column {table.headers['vol']!r} holds normal vols; give Black vols")
     vol = table.numbers("vol")
+    has_prices = any(role in table for role in ("bid", "price", "last"))
+    may_count = table.headers["vol"].lower().strip(".") == "vol" and not np.nansum(vol % 1)
+    if has_prices and may_count and unit is None:
+        raise OpjaxError(
+            f"column {table.headers['vol']!r} could be vols or volumes; set `vol_unit` for vols, "
+            "or name the column of prices in `columns`, as in {'price': 'Last'}, and give `kind`"
+        )
     if not (vol > 0).any():
         return vol
     marked = table.marks_percent("vol") or table.has_percent_signs("vol")
@@ -94,10 +103,11 @@ def rates(table: Table, roles: list[str]) -> dict[str, Column]:
     """Rates and yields as decimals. Unmarked ones are in percent if either exceeds 1."""
     found = {role: table.numbers(role) for role in roles if role in table}
     bare = [r for r in found if not (table.marks_percent(r) or table.has_percent_signs(r))]
+    bare = [role for role in bare if not table.marks_basis_points(role)]
     largest = {role: np.nanmax(np.abs(found[role])) for role in bare}
     in_percent = any(size > 1 for size in largest.values())
     for role, size in largest.items():
-        if size > 100 or (size > 0.25 and not in_percent):
+        if size > 100 or (0 < size < 0.1 if in_percent else size > 0.25):
             cell = table.columns[role][int(np.nanargmax(np.abs(found[role])))]
             fault = f"could be a decimal or percent; write it with a % sign, or give `{role}`"
             raise table.refuse(role, cell, fault)

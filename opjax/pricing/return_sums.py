@@ -97,13 +97,14 @@ class _Returns:
 
 
 def _returns(
-    dynamics: Dynamics, spot: Array, expiry: Array, longest: Array, level: Level
+    dynamics: Dynamics, spot: Array, total: MoveSum, longest: Array, level: Level
 ) -> tuple[_Returns, Float[Array, " m"]]:
     parts = dynamics.today
-    spread = dynamics.spread(spot, expiry, longest)
+    spread = dynamics.spread(spot, total.expiry, longest)
     regime_nodes, start = dynamics.regime_nodes(spread, _REGIME_CELLS * level.detail)
-    per_detail = 32 if parts.jumps is None and parts.regimes is None else 128
-    count = per_detail * level.detail
+    # A normal law needs few points, unless a floor and a cap leave only a narrow part of it.
+    is_plain = parts.jumps is None and parts.regimes is None and not total.has_atoms
+    count = (32 if is_plain else 128) * level.detail
     check_size("the blocks", (16, count, regime_nodes.size**2), "lower `resolution`")
     down, up = ((1 + 0.1 * level.size) * side for side in (spread.down, spread.up))
     size = _OVERSAMPLING * count
@@ -127,7 +128,7 @@ def return_sum_columns(
     ends = schedule.dates(total.expiry)
     starts = jnp.concatenate([jnp.zeros(1), ends[:-1]])
     carries = market.carry(ends) - market.carry(starts)
-    returns, start = _returns(dynamics, spot, total.expiry, jnp.max(ends - starts), level)
+    returns, start = _returns(dynamics, spot, total, jnp.max(ends - starts), level)
 
     def averaged(period: _Period, before: Array, forward: Array, index: ArrayLike) -> Array:
         after = forward * jnp.exp(returns.logs)[None, :, None]

@@ -28,9 +28,7 @@ def roll_back(
     """Today's values from those at expiry, and what `record` sees at the end of each segment."""
     chain, knock = plan.chain, terms.knock
     continuous = [event for event in terms.events if event.dates.is_continuous]
-    prepare = functools.partial(
-        stepper, chain, steps=plan.steps, knock=knock, degree=plan.degree
-    )
+    prepare = functools.partial(stepper, chain, steps=plan.steps, knock=knock, degree=plan.degree)
     shared = prepare(_first(plan.segments)) if plan.is_even else None
 
     def state_at(time: Array, spacing: ArrayLike, moves: Stepper) -> State:

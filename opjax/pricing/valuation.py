@@ -90,6 +90,13 @@ def check_arguments(
         raise LimitError(f"`resolution` is {resolution:,} and the limit is 10,000; lower it")
 
 
+def check_tolerance(tolerance: float | None) -> None:
+    given = np.asarray(tolerance)
+    is_number = given.ndim == 0 and given.dtype.kind in "iuf"
+    if tolerance is not None and not (is_number and tolerance > 0):
+        raise OpjaxError(f"`tolerance` must be a number above 0, but is {tolerance!r}")
+
+
 def check_finite(value: Array, *arguments: eqx.Module) -> None:
     """Outside of a transformation, explain a NaN rather than return it."""
     if is_traced(value) or np.isfinite(value).all():
@@ -123,8 +130,7 @@ def evaluate(
     """
     market = Market() if market is None else market
     check_arguments(model, contract, market, resolution)
-    if tolerance is not None and not tolerance > 0:
-        raise OpjaxError(f"`tolerance` must be a number above 0, but is {tolerance!r}")
+    check_tolerance(tolerance)
     result = _valuation(model, contract, market, resolution)
     check_finite(result.price, model, contract, market)
     if tolerance is None:

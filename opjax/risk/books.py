@@ -17,7 +17,14 @@ from opjax.contracts.terms import AbstractContract
 from opjax.errors import LimitError, OpjaxError
 from opjax.market import Market
 from opjax.models.base import AbstractModel
-from opjax.pricing.valuation import Valuation, check_arguments, extrapolated, refined, spoiler
+from opjax.pricing.valuation import (
+    Valuation,
+    check_arguments,
+    check_tolerance,
+    extrapolated,
+    refined,
+    spoiler,
+)
 from opjax.risk.greeks import risk, with_rate_shift
 from opjax.risk.strips import Arguments, Program, run_book
 from opjax.risk.trades import COLUMNS, GREEKS, BookValues, FailedTrade, Ladder, Trade
@@ -94,10 +101,10 @@ def _values(batch: Arguments, resolution: int, greeks: bool) -> Figures:
 @compiled("resolution")
 def _scenarios(batch: Arguments, shifts: Float[Array, "scenarios 2"], resolution: int) -> Figures:
     def one(arguments: Arguments, shift: Array) -> Figures:
-        spot = arguments[2].spot
-        moved = _shifted(
-            arguments, shift[1], jnp.zeros(()), None if spot is None else spot * (1 + shift[0])
-        )
+        model, contract, market = arguments
+        spot = None if market.spot is None else market.spot * (1 + shift[0])
+        contract = contract if spot is None else contract._after_move(spot)
+        moved = _shifted((model, contract, market), shift[1], jnp.zeros(()), spot)
         figures = _figures(extrapolated(*moved, resolution), ("price", "error"))
         return {name: value * spoiler(*moved) for name, value in figures.items()}
 
@@ -124,12 +131,12 @@ def _completed(entry: Entry, place: int, defaults: Trade, resolution: int) -> Tr
         if trade.model is None:
             raise OpjaxError("the trade has no model; give it one, or give the book one")
         check_arguments(*_arguments(trade), resolution)
-        return trade._replace(quantity=_quantity(trade.quantity))
+        return trade._replace(quantity=checked_quantity(trade.quantity))
     except OpjaxError as error:
         return FailedTrade(place if trade.id is None else trade.id, str(error))
 
 
-def _quantity(value: Any) -> float | None:
+def checked_quantity(value: Any) -> float | None:
     if value is None or type(value) is int:
         return value
     number = np.asarray(value)
@@ -142,6 +149,21 @@ def _arguments(trade: Trade) -> Arguments:
     return trade.model, trade.contract, trade.market
 
 
+def _warn_of_lost_carry(book: list[Trade | FailedTrade], market: Any) -> None:
+    def has(own: Any, name: str) -> bool:
+        return any(np.any(np.asarray(leaf)) for leaf in jax.tree.leaves(getattr(own, name, None)))
+
+    owners = {id(t.market): t for t in book if isinstance(t, Trade)}
+    for name in filter(functools.partial(has, market), ("rate", "dividend_yield", "dividends")):
+        if lacking := [trade.id for trade in owners.values() if not has(trade.market, name)]:
+            warnings.warn(
+                f"trade {lacking[0]!r} has its own market, which replaces the whole of the book's "
+                f"and has no `{name}`; give it one if that is not meant",
+                stacklevel=4,
+            )
+            return
+
+
 def _priced(
     program: Program, trades: Iterable[Entry], model: Any, market: Market | None, resolution: int
 ) -> list[tuple[Trade, Figures] | FailedTrade]:
@@ -149,6 +171,7 @@ def _priced(
         raise OpjaxError("`trades` must be a list; `read_trades` makes one from a file or a frame")
     defaults = Trade(None, model=model, market=Market() if market is None else market)  # type: ignore[arg-type]
     book = [_completed(entry, i, defaults, resolution) for i, entry in enumerate(trades)]
+    _warn_of_lost_carry(book, defaults.market)
     found = iter(run_book(program, [_arguments(t) for t in book if isinstance(t, Trade)]))
 
     def checked(trade: Any, figures: Figures | str) -> tuple[Trade, Figures] | FailedTrade:
@@ -156,10 +179,7 @@ def _priced(
             return FailedTrade(trade.id, figures)
         for name, value in figures.items():
             if not np.isfinite(value).all():
-                reason = (
-                    f"the {name} is not finite; check the trade for extreme parameters, or for a "
-                    "running extreme that a scenario's spot passes"
-                )
+                reason = f"the {name} is not finite; check the trade for extreme parameters"
                 return FailedTrade(trade.id, reason)
         return trade, figures
 
@@ -187,8 +207,7 @@ def price_book(
     >>> round(values.totals["value"], 2)
     36.74
     """
-    if tolerance is not None and not tolerance > 0:
-        raise OpjaxError(f"`tolerance` must be a number above 0, but is {tolerance!r}")
+    check_tolerance(tolerance)
     program = functools.partial(_values, resolution=resolution, greeks=bool(greeks))
     rows: list[Figures] = []
     for answer in _priced(program, trades, model, market, resolution):
@@ -211,7 +230,10 @@ def price_book(
 
 
 def _shifts(name: str, values: ArrayLike, above: float) -> Float[np.ndarray, " shifts"]:
-    shifts = np.atleast_1d(np.asarray(values))
+    try:
+        shifts = np.atleast_1d(np.asarray(values))
+    except ValueError:
+        shifts = np.zeros(0)
     is_list = shifts.ndim == 1 and shifts.size > 0 and shifts.dtype.kind in "iuf"
     if not is_list or not np.all((shifts > above) & (shifts < np.inf)):
         raise OpjaxError(f"`{name}` must be a list of decimals above {above:g}, such as [-0.1, 0]")

@@ -12,6 +12,7 @@ from opjax.contracts.terms import AbstractContract
 from opjax.errors import OpjaxError
 from opjax.market import Curve, Market
 from opjax.models.base import AbstractModel
+from opjax.models.short_rate import AbstractRateModel
 from opjax.pricing.valuation import check_arguments, check_finite, extrapolated, spoiler
 
 _SAME_TIME = 1e-5  # relative; a forward rate between closer knots would be round-off
@@ -59,6 +60,11 @@ def curve_risk(
     [0.0, 2.0, 0.0]
     """
     check_arguments(model, contract, market, resolution)
+    if isinstance(model, AbstractRateModel) and not model.fits_curve:
+        raise OpjaxError(
+            f"{type(model).__name__} makes its own curve and does not read the market's; use "
+            "`risk` for its `rho`, or a model that fits the curve, such as HullWhite"
+        )
     if is_traced((times, market.rate)):
         raise OpjaxError("`times` and Market.rate must be concrete; keep them out of jit and vmap")
     knots = buckets = _buckets(times)

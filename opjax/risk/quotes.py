@@ -1,12 +1,13 @@
 """Sensitivities to the quotes that a model was fitted to."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from opjax._compile import compiled
 from opjax._fields import check_tree, is_traced
@@ -19,6 +20,8 @@ from opjax.errors import OpjaxError
 from opjax.market import Market
 from opjax.models.base import AbstractModel
 from opjax.pricing.valuation import check_arguments, extrapolated
+from opjax.risk.books import Entry, checked_quantity
+from opjax.risk.trades import FailedTrade, Trade
 
 
 @compiled("resolution")
@@ -32,21 +35,26 @@ def _model_slopes(
     return price, jax.tree.map(lambda slope: slope[None], pull(jnp.ones(()))[0])
 
 
-def _amounts(quantities: ArrayLike | None, count: int) -> Float[np.ndarray, " contracts"]:
-    try:
-        amounts = np.ones(count) if quantities is None else np.atleast_1d(quantities).astype(float)
-    except (TypeError, ValueError):
-        amounts = np.zeros(0)
-    if amounts.shape != (count,) or not np.isfinite(amounts).all():
-        raise OpjaxError(f"`quantities` must be {count:,} finite number(s), one for each contract")
-    return amounts
+def _position(entry: Entry) -> tuple[AbstractContract, float]:
+    if isinstance(entry, FailedTrade):
+        raise OpjaxError(f"trade {entry.id!r} has failed ({entry.reason}); correct or drop it")
+    trade = entry if isinstance(entry, Trade) else Trade(entry)
+    if not isinstance(trade.contract, AbstractContract):
+        raise OpjaxError(f"`trades` must hold contracts or Trades, not {trade.contract!r:.60}")
+    if trade.model is not None or trade.market is not None:
+        raise OpjaxError(
+            f"trade {trade.id!r} has its own model or market, but the fit's are needed; remove "
+            "them, or drop the trade"
+        )
+    quantity = checked_quantity(trade.quantity)
+    return trade.contract, 1 if quantity is None else quantity
 
 
 def _check(fit: Fit, book: list[AbstractContract], resolution: int) -> None:
     if not isinstance(fit, Fit):
         raise OpjaxError(f"`fit` must be what `calibrate` returns, but is {type(fit).__name__}")
     if not book:
-        raise OpjaxError("`contracts` is empty; give a contract, or a list of them")
+        raise OpjaxError("`trades` is empty; give a contract, or a list of contracts or Trades")
     if is_traced((fit, book)):
         raise OpjaxError(
             "`quote_risk` cannot run under jit, vmap or grad; pass a list of contracts"
@@ -64,16 +72,15 @@ def _check(fit: Fit, book: list[AbstractContract], resolution: int) -> None:
 
 def quote_risk(
     fit: Fit,
-    contracts: AbstractContract | Sequence[AbstractContract],
-    quantities: ArrayLike | None = None,
+    trades: Entry | Iterable[Entry],
     *,
     resolution: int = 1,
 ) -> Float[Array, "*strikes quotes"]:
     """The change in price for a unit change in each quote, had the model been fitted again.
 
     That is per unit of implied vol for `Quotes` (40 is 0.40 for a vol point), and per unit of the
-    values for `Targets`. A list of contracts gives the risk of their total, weighted by
-    `quantities`. One contract with a list of strikes gives a row for each.
+    values for `Targets`. A list of `Trade`s or contracts gives the risk of their total, by
+    quantity. One contract with a list of strikes gives a row for each.
 
     The fit's weights, loss, penalty and fixed parameters are held, and so are spot and the curves.
     The slope of a fit's cost is zero, and the implicit function theorem says how the parameters
@@ -85,16 +92,18 @@ def quote_risk(
     >>> round(float(ox.quote_risk(fit, call)[0]), 4)
     1.0
     """
-    book = list(contracts) if isinstance(contracts, Sequence) else [contracts]
+    is_list = isinstance(trades, Iterable) and not isinstance(trades, Trade | FailedTrade)
+    entries: Any = trades if is_list else [trades]
+    positions = [_position(entry) for entry in entries]
+    book = [contract for contract, _ in positions]
     _check(fit, book, resolution)
-    amounts = _amounts(quantities, len(book))
     with jax.enable_x64(True):
         model, quotes, book = in_current_precision((fit.model, fit.quotes, book))
         total = None
-        for contract, amount in zip(book, amounts, strict=True):
+        for contract, (_, amount) in zip(book, positions, strict=True):
             price, slopes = _model_slopes(model, contract, quotes.market, resolution)
             slopes = jax.tree.map(lambda slope, by=amount: by * np.asarray(slope), slopes)
-            if isinstance(contracts, Sequence):
+            if is_list:
                 slopes = jax.tree.map(lambda slope: slope.sum(axis=0, keepdims=True), slopes)
             total = slopes if total is None else jax.tree.map(np.add, total, slopes)
         weights, smoothing = np.asarray(fit.weights, float), float(fit.smoothing)
@@ -107,5 +116,5 @@ def quote_risk(
         )  # type: ignore[arg-type]
     if not np.isfinite(risks).all():
         raise OpjaxError("the risk to quotes is not finite; check that each contract has a price")
-    is_batch = price.ndim > 0 and not isinstance(contracts, Sequence)
+    is_batch = price.ndim > 0 and not is_list
     return jnp.asarray(risks if is_batch else risks[0], dtype=float)

@@ -45,6 +45,12 @@ def test_a_bad_trade_fails_alone_and_sets_the_status(run):
     assert good["value"] == -3 * good["price"]
 
 
+def test_the_rows_never_overwrite_the_book(run, tmp_path):
+    status, _, err = run([CALL], "--csv", tmp_path / "book.jsonl")
+    assert status == 2 and "would be overwritten" in err
+    assert json.loads((tmp_path / "book.jsonl").read_text()) == CALL
+
+
 def test_the_table_shows_prices_and_escapes_ids(run):
     _, (header, good, bad), _ = run([CALL, BAD])
     assert header.split() == ["id", "price", "error"] and good.split()[1].startswith("7.96")

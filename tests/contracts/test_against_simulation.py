@@ -135,7 +135,7 @@ CASES = {
         lambda s, g: np.minimum(np.sqrt(squares(s).sum(0)), 0.26) - 0.2,
     ),
     "variance option": (
-        ox.VarianceOption(1.0, DATES, 0.05, returns="simple"),
+        ox.VarianceOption("call", 0.05, 1.0, DATES, returns="simple"),
         lambda s, g: positive(np.sum((s[1:] / s[:-1] - 1) ** 2, 0) - 0.05),
     ),
     "corridor": (

@@ -158,6 +158,8 @@ def test_grids_frames_workbooks_and_mapped_columns(read, tmp_path):
     [
         ("expiry,strike,vol", "03/04/2024,1000,0.2", {"day_first": True}, "expiry", 33 / 365),
         ("expiry,strike,vol", "30,1000,0.2", {"expiry_unit": "days"}, "expiry", 30 / 365),
+        ("TTM,strike,vol", "30,1000,0.2", {"expiry_unit": "days"}, "expiry", 30 / 365),
+        ("expiry,strike,type,last,vol", "1Y,1000,p,65,31", {"vol_unit": "percent"}, "vol", 0.31),
         ("expiry,strike,vol", "1Y,1000,3", {"vol_unit": "percent"}, "vol", 0.03),
         ("expiry,strike,vol", "1Y,95,0.2", {"strike_unit": "percent"}, "strike", 950),
         ("expiry,strike,vol", "1Y,950000,0.2", {"strike_unit": "thousandths"}, "strike", 950),
@@ -171,6 +173,34 @@ def test_an_ambiguity_names_the_option_that_settles_it(
         read(f"{header}\n{rows}", **MARKET)
     quotes = read(f"{header}\n{rows}", **MARKET, **option)
     assert getattr(quotes, column)[0] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Expiry (months),Strike,IV,Rate (bp)\n6,950,0.2,50\n6,1000,0.2,50",
+        "T [m],Strike,IV,Rate\n6,950,0.2,0.5%\n6,1000,0.2,0.5%",
+        "Months,950,1000\n6,0.2,0.2",
+        "Strike (%)/Months,6,12\n95,0.2,0.2\n100,0.2,0.2",
+    ],
+)
+def test_units_in_headers_are_read(read, text):
+    quotes = read(text, spot=1000.0, rate=None if "Rate" in text else 0.005)
+    assert (quotes.expiry[0], quotes.strike[0]) == pytest.approx((0.5, 950))
+    assert quotes.discount[0] == pytest.approx(np.exp(-0.0025))
+
+
+def test_what_could_be_misread_is_refused_or_reported(read):
+    for text, message in [
+        ("Delta,3M,6M\n25,0.2,0.2\n50,0.2,0.2\n75,0.2,0.2", "by delta"),
+        ("expiry,strike,vol,rate,q\n1Y,55,0.2,4.5,0.015", "could be a decimal or percent"),
+        ("expiry,strike,vol (bp),rate\n1Y,55,80,0", "normal vols"),
+    ]:
+        with pytest.raises(OpjaxError, match=message):
+            read(text, spot=55.0)
+    for text in ("expiry,strike,vol,dividend\n1Y,1000,0.2,2%", "Dividend yield: 2%\n" + grid()):
+        with pytest.warns(UserWarning, match="is not read, so the yield is 0"):
+            read(text, **MARKET)
 
 
 @pytest.mark.parametrize(

@@ -2,8 +2,10 @@ import json
 import random
 
 import numpy as np
+import pandas as pd
 import pytest
 
+import opjax as ox
 from opjax.errors import OpjaxError
 from opjax.io._trades import Defaults, FailedTrade, Trade, read_trades
 
@@ -71,6 +73,8 @@ def test_a_guessed_encoding_and_unknown_keys_are_reported(read):
         (json.dumps(TRADE | {"model": {"type": "os.system"}}), "there is no type"),
         (json.dumps(TRADE | {"format": 2}), "reads format 1"),
         (json.dumps(TRADE | {"quantity": "ten"}), "quantity must be"),
+        (json.dumps(TRADE | {"quantity": "1,000"}), "or a thousands separator"),
+        (json.dumps(TRADE | {"contract": PUT | {"expiry": 45646}}), "looks like a date"),
         (json.dumps(TRADE | {"contract": PUT | {"expiry": "2025-01-01"}}), "give `valuation_date`"),
         (json.dumps(TRADE | {"valuation_date": "01/02/2024"}), "day or the month first"),
         (json.dumps(TRADE | {"contract": BERMUDAN | {"exercise_dates": 10**12}}), "limit"),
@@ -104,6 +108,46 @@ def test_dates_become_years(read, day_count, years):
     assert trade.contract.expiry == years[1]
     np.testing.assert_array_equal(trade.contract.exercise_dates.spec(), years)
     np.testing.assert_array_equal(trade.market.dividends, [[years[0], 1.5]])
+
+
+def test_accrual_may_start_before_the_valuation_date(read):
+    bond = {"type": "CallableBond", "maturity": "2Y", "coupon": "5%", "payments": 4}
+    bond |= {"call_dates": [1], "accrual_start": "2023-12-01"}
+    (trade,) = read(json.dumps(TRADE | {"contract": bond, "valuation_date": "2024-01-01"}))
+    found = trade.contract.maturity, trade.contract.coupon, trade.contract.accrual_start
+    assert found == (2, 0.05, -31 / 365)
+
+
+TABLE = """ID,Type,Kind,Strike,Expiry,Exercise dates,Quantity
+007,European,C,1000.5,2024-07-19,,-2000
+b,Bermudan,put,950,1Y,"[0.5]",
+"""
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        TABLE,
+        "\ufeffMy book\n\n" + TABLE.replace("-2000", '"-2,000"') + ",,,\n",
+        TABLE.replace(",", ";").replace("1000.5", "1.000,5").replace("-2000", "-2.000"),
+        TABLE.replace(",", "\t").replace("2024-07-19", "19/07/2024"),
+        None,
+    ],
+)
+def test_a_table_of_trades_reads_the_same_however_it_is_saved(tmp_path, text):
+    path = tmp_path / "book.xlsx"
+    path.write_text(text or TABLE, encoding="utf-8")
+    if text is None:
+        pd.read_csv(path, dtype={"ID": str}).to_excel(path, index=False)
+    call, put = ox.read_trades(path, valuation_date="2024-01-01")
+    assert (call.id, call.quantity, call.contract.kind) == ("007", -2000, "call")
+    assert (call.contract.strike, call.contract.expiry) == (1000.5, 200 / 365)
+    assert (put.quantity, put.contract.exercise_dates.spec()) == (None, [0.5])
+
+
+def test_an_unclear_row_of_a_table_fails_alone(read):
+    unclear, long = read("type;maturity;quantity\nZeroBond;1;1.000\nZeroBond;1;2;3")
+    assert "or a thousands separator" in unclear.reason and "more cells" in long.reason
 
 
 def test_a_file_without_trades_is_refused(read):

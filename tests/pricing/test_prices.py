@@ -149,7 +149,7 @@ def test_variance_option_under_black_scholes(method):
     """With no drift in log spot, realized variance is chi-square."""
     model, market = ox.BlackScholes(0.2), ox.Market(100.0, 0.02)
     exact = np.exp(-0.02) * (0.04 * chi2.sf(15, 14) - 0.05 * chi2.sf(15, 12))
-    result = ox.evaluate(model, ox.VarianceOption(1.0, 12, 0.05, method=method), market)
+    result = ox.evaluate(model, ox.VarianceOption("call", 0.05, 1.0, 12, method=method), market)
     assert_holds(result, exact, 1e-8 if method == "law" else 1e-4)
 
 

@@ -89,6 +89,24 @@ def test_a_ladder_is_the_book_priced_in_each_scenario():
     assert np.all(np.abs(ladder.values - expected) <= 3 * ladder.errors)
 
 
+@pytest.mark.validate
+def test_a_running_extreme_follows_a_scenarios_spot():
+    def lookback(extreme):
+        return ox.Lookback("put", expiry=1.0, monitoring=4, running_max=extreme)
+
+    ladder = ox.ladder([lookback(105.0)], MODEL, MARKET, spot_shifts=[0.0, 0.1])
+    pairs = (105.0, 100.0), (110.0, 110.0)
+    expected = [ox.price(MODEL, lookback(high), ox.Market(spot, 0.03)) for high, spot in pairs]
+    np.testing.assert_allclose(ladder.values[:, 0], expected, rtol=1e-6)
+
+
+def test_a_market_that_drops_the_books_rate_is_reported():
+    with pytest.warns(UserWarning, match="has no `rate`"):
+        book = [trade._replace(market=ox.Market(100.0)) for trade in CALLS]
+        values = ox.price_book(book, MODEL, MARKET, greeks=True)
+    np.testing.assert_allclose(values.to_frame().price, exact(rate=0.0), atol=1e-5)
+
+
 def test_a_frame_with_dates_and_nested_fields():
     frame = pd.DataFrame(
         [

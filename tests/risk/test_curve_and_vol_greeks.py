@@ -39,6 +39,11 @@ def test_a_swaptions_buckets_add_up_to_rho():
     assert risk[0] < 0 < risk[2]
 
 
+def test_a_model_that_ignores_the_curve_has_no_curve_risk():
+    with pytest.raises(ox.OpjaxError, match="makes its own curve"):
+        ox.curve_risk(ox.Vasicek(0.03, 0.3, 0.04, 0.01), ox.ZeroBond(2.0), ox.Market(), [1.0])
+
+
 @pytest.mark.parametrize("times", [[], [2.0, 1.0], [0.0, 1.0], 1.0, ["1Y"], [np.nan]])
 def test_bad_buckets_are_refused(times):
     with pytest.raises(ox.OpjaxError, match="`times` must be increasing"):

@@ -49,7 +49,7 @@ def test_local_vol_risk_agrees_with_fitting_again(fit, half_spread):
 
 def test_a_book_adds_up_and_is_drawn(fit):
     other = ox.European("call", 110.0, 0.3)
-    total = ox.quote_risk(fit, [CALL, other], quantities=[2, -3])
+    total = ox.quote_risk(fit, [ox.Trade(CALL, 2), ox.Trade(other, -3)])
     expected = 2 * ox.quote_risk(fit, CALL) - 3 * ox.quote_risk(fit, other)
     assert np.asarray(total) == pytest.approx(np.asarray(expected), abs=1e-8)
     cells = plot.vega_map(fit, total).axes[0].collections[0].get_array()
@@ -103,8 +103,10 @@ def test_bad_arguments_are_refused_and_a_poor_fit_warns(fit):
     for arguments, message in [
         ((fit.model, CALL), "`fit` must be"),
         ((fit, []), "is empty"),
-        ((fit, [CALL, "put"]), "`contract` must be"),
-        ((fit, [CALL], [1, 2]), "`quantities` must be"),
+        ((fit, [CALL, "put"]), "`trades` must hold"),
+        ((fit, [ox.Trade(CALL, "ten")]), "`quantity` must be"),
+        ((fit, [ox.Trade(CALL, model=fit.model)]), "its own model"),
+        ((fit, [ox.FailedTrade("a", "why")]), "has failed"),
         ((fit, ox.CapFloor("cap", 0.03, [1.0, 2.0])), "cannot price CapFloor"),
     ]:
         with pytest.raises(ox.OpjaxError, match=message):
