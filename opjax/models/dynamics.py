@@ -47,6 +47,11 @@ class Dynamics:
         return isinstance(self.today.diffusion, BlackScholes | None) and self.today.clock is None
 
     @property
+    def has_leaps(self) -> bool:
+        """Whether spot can jump, which makes its generator dense."""
+        return self.today.jumps is not None or self.today.clock is not None
+
+    @property
     def varies_continuously(self) -> bool:
         diffusion = self.today.diffusion
         return isinstance(diffusion, Diffusion) and diffusion.time_dependent

@@ -81,8 +81,7 @@ def spot_chain(
     logs, inside = _log_nodes(lower, upper, width, pins, knock, cells * level.resolution, level)
     nodes = anchor * jnp.exp(logs)
     regime_nodes, regime_start = dynamics.regime_nodes(spread, regime_cells * level.detail)
-    is_dense = dynamics.today.jumps is not None or dynamics.today.clock is not None
-    shape = (regime_nodes.size, nodes.size, nodes.size if is_dense else 3)
+    shape = (regime_nodes.size, nodes.size, nodes.size if dynamics.has_leaps else 3)
     check_size("the generator", (8, *shape), "lower `resolution`, or loosen `tolerance`")
 
     is_constant = dynamics.model.breaks().size == 0 and not dynamics.varies_continuously

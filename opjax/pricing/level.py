@@ -25,13 +25,15 @@ class Level(NamedTuple):
 class Outcome(NamedTuple):
     """A price on one level, and the par level of a contract that has one.
 
-    The slacks are errors in them that refining would not reveal.
+    The slacks are errors in them that refining would not reveal. `roughness` is the share of the
+    extrapolation's own correction that counts as error, where that converges unevenly.
     """
 
     price: Array
     par: Array | None = None
     slack: ArrayLike = 0.0
     par_slack: ArrayLike = 0.0
+    roughness: float = 0.0
 
 
 def check_size(what: str, shape: tuple[int, ...], remedy: str) -> None:

@@ -73,7 +73,7 @@ def make_plan(
         dynamics = Dynamics(model)
         parts, varies = dynamics.today, dynamics.varies_continuously
         is_split = parts.regimes is not None
-        is_dense = parts.jumps is not None or parts.clock is not None
+        is_dense = dynamics.has_leaps
         breaks = jnp.concatenate([model.breaks(), market._breaks()])
         if market.dividends is not None:
             dated = (dividend_event(market.dividends), *dated)

@@ -53,4 +53,9 @@ def product_outcome(
     level: Level,
     elapsed: Array | None,
 ) -> Outcome:
-    return Outcome(terms_price(model, contract.terms(market, level.detail), market, level, elapsed))
+    terms = contract.terms(market, level.detail)
+    price = terms_price(model, terms, market, level, elapsed)
+    # Jumps widen the lattice, which leaves few cells across a free boundary.
+    is_free = any(event.dates.is_continuous for event in terms.events)
+    is_rough = is_free and isinstance(model, AbstractSpotModel) and Dynamics(model).has_leaps
+    return Outcome(price, roughness=0.1 * is_rough)

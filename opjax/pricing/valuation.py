@@ -51,6 +51,7 @@ def extrapolated(
     def limit(values: list, slack: ArrayLike) -> tuple[Array, Array]:
         value, error = extrapolate(values, SIZES, method.orders)
         rounding = max(64 * jnp.finfo(value.dtype).eps, _LEAST_ERROR) * abs(value)
+        slack += outcomes[-1].roughness * abs(value - values[-1])
         return value, error + jax.lax.stop_gradient(rounding + slack)
 
     value, error = limit([outcome.price for outcome in outcomes], outcomes[-1].slack)

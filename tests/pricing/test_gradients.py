@@ -5,9 +5,11 @@ import jax
 import numpy as np
 import pytest
 from jax.flatten_util import ravel_pytree
+from scipy.integrate import quad
+from scipy.stats import norm
 
 import opjax as ox
-from tests.catalogue import CALL, CONTRACTS, MODELS, market_for
+from tests.catalogue import CALL, CONTRACTS, MODELS, QUARTERS, market_for
 from tests.oracles import black_scholes
 
 MARKET = ox.Market(100.0, 0.03, 0.01)
@@ -54,6 +56,12 @@ PAIRS = [
     ("HullWhite", "Swaption"),
     ("BlackKarasinski", "Snowball"),
 ]
+# Where two dates coincide the price has a kink or a jump, so these keep theirs apart.
+APART = {
+    "Autocallable": ox.Autocallable(0.9, 4, 100.0, 105.0, 85.0, 70.0, 0.02, True),
+    "Swaption": ox.Swaption("payer", 0.03, [1.0, 1.52], QUARTERS, 0.25),
+    "Snowball": ox.Snowball(2.0, 4, 0.03, 0.03, first_call=0.9),
+}
 
 
 @pytest.mark.parametrize(
@@ -61,7 +69,7 @@ PAIRS = [
     [pytest.param(*p, marks=() if i < 1 else pytest.mark.validate) for i, p in enumerate(PAIRS)],
 )
 def test_every_derivative_agrees_with_finite_differences(model, contract):
-    arguments = MODELS[model], CONTRACTS[contract], market_for(MODELS[model])
+    arguments = MODELS[model], (CONTRACTS | APART)[contract], market_for(MODELS[model])
     numbers, rebuild = ravel_pytree(arguments)
 
     def value(x):
@@ -69,17 +77,20 @@ def test_every_derivative_agrees_with_finite_differences(model, contract):
         return result.price, result.error
 
     both, numbers = jax.jit(jax.value_and_grad(value, has_aux=True)), np.asarray(numbers)
-    (_, error), slopes = jax.device_get(both(numbers))
+    slopes = jax.device_get(both(numbers))[1]
     compared = 0
     for i in np.flatnonzero(numbers):
         step = np.zeros(numbers.size)
         step[i] = 5e-3 * numbers[i]
-        change = float(both(numbers + step)[0][0] - both(numbers - step)[0][0])
+        ends = jax.device_get([both(numbers + sign * step) for sign in (1, -1)])
+        ((high, high_error), above), ((low, low_error), below) = ends
+        change = high - low
         if np.isnan(change):  # the step broke a rule, such as a generator's row sum
             continue
         compared += 1
-        # A bump also moves the lattice, which moves the price by up to its discretization error.
-        assert 2 * step[i] * slopes[i] == pytest.approx(change, rel=2e-3, abs=float(error)), i
+        simpson = step[i] * (below[i] + 4 * slopes[i] + above[i]) / 3
+        # A bump also moves the lattice, so each of the two prices has its own error.
+        assert simpson == pytest.approx(change, rel=2e-3, abs=high_error + low_error), i
     assert compared >= numbers.size / 2
 
 
@@ -88,7 +99,7 @@ def test_every_derivative_agrees_with_finite_differences(model, contract):
     [
         ("CEV", lambda t: ox.Asian("call", 100.0, expiry=1 - t, fixings=np.array([0.5, 1.0]) - t)),
         ("Heston", lambda t: ox.ForwardStart("call", 0.25 - t, 1 - t)),
-        ("CEV", lambda t: ox.Cliquet(1 - t, np.array([0.5, 1]) - t, 0, 0.05, 0.02, last_fixing=98)),
+        ("CEV", lambda t: ox.Cliquet(1 - t, np.array([0.5, 1]) - t, 0, 0.05, last_fixing=95)),
         ("CEV", lambda t: ox.Lookback("put", expiry=1 - t, running_max=110.0)),
         ("Kou", lambda t: ox.Touch("one_touch", 1 - t, upper=120.0)),
         ("Vasicek", lambda t: ox.BondOption("call", 0.96, 1 - t, 2 - t)),
@@ -100,6 +111,25 @@ def test_theta_is_the_change_as_all_dates_draw_near(model, contract):
     later, earlier = (ox.price(model, contract(t), market) for t in (5e-3, -5e-3))
     theta = ox.risk(model, contract(0.0), market).theta
     assert theta == pytest.approx(float(later - earlier) / 1e-2, rel=5e-3)
+
+
+@pytest.mark.validate
+def test_theta_of_a_floored_cliquet_equals_quadrature():
+    def exact(elapsed):
+        deviation = 0.2 * (0.5 - elapsed) ** 0.5  # the carry just offsets half the variance
+
+        def given(score):
+            first = np.clip(np.exp(deviation * score) / 0.98 - 1, 0, 0.05)
+            lack = max(0.02 - first, 0)
+            low, high = (black_scholes(1, 1, 1 + k, 0.5, 0.2, 0, -0.02) for k in (lack, 0.05))
+            return norm.pdf(score) * (first + lack + low - high)
+
+        kinks = np.log(0.98 * np.array([1, 1.02, 1.05])) / deviation
+        return np.exp(-0.03 * (1 - elapsed)) * quad(given, -9, 9, points=kinks, epsabs=1e-14)[0]
+
+    cliquet = ox.Cliquet(1.0, [0.5, 1.0], 0, 0.05, 0.02, last_fixing=98)
+    theta = ox.risk(ox.CEV(0.2, 1.0), cliquet, MARKET).theta
+    assert theta == pytest.approx((exact(1e-3) - exact(-1e-3)) / 2e-3, rel=5e-3)
 
 
 def test_greeks_across_a_trigger_are_smooth_and_converge():

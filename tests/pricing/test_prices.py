@@ -48,6 +48,12 @@ def test_degenerate_calls(vol, strike, expiry, exact):
     assert_holds(result, exact, 1e-6)
 
 
+@pytest.mark.validate
+def test_the_estimate_holds_for_an_american_under_rare_large_jumps():
+    model, put = ox.Kou(0.15, 0.1, 0.3445, 3.0465, 3.0775), ox.American("put", 100.0, 0.25)
+    assert_holds(ox.evaluate(model, put, ox.Market(100.0, 0.05)), 2.807879, 1e-3)  # Toivanen 2008
+
+
 def test_one_level_converges_at_second_order():
     call, exact = ox.European("call", 103.0, 1.0), black_scholes(1, 100, 103, 1, 0.2, 0.03, 0.01)
     price = ox._compile.compiled("level")(
