@@ -53,7 +53,8 @@ def plot(rows):
         for name, points in row["curves"].items():
             errors, seconds = zip(*points, strict=True)
             axes.loglog(seconds, errors, "o" if "QuantLib" in name else "o-", ms=4, label=name)
-        axes.set(title=row["job"], xlabel="seconds", ylabel="error")
+        axes.set(xlabel="seconds", ylabel="error")
+        axes.set_title(row["job"], fontsize="medium")
         axes.legend(fontsize="small")
     PICTURE.parent.mkdir(exist_ok=True)
     figure.savefig(PICTURE, dpi=80)

@@ -61,15 +61,19 @@ def _refined(start, count, growth=1.3):
     return [tuple(round(n * growth**k) for n in start) for k in range(count)]
 
 
-def _compared(job, price, exact, peer, target):
-    """`price(resolution)` at default settings, with finer ones for the picture."""
+def _compared(job, price, exact, peer, tolerance, target):
+    """`price(resolution)` at default settings, or at twice them if those miss `tolerance`."""
     timings = [timed(price, resolution, repeats=15 // resolution) for resolution in (1, 2)]
     curve = [(np.abs(timing.result - exact).max(), timing.best) for timing in timings]
     seconds, points = peer
     if seconds == np.inf:
         raise AssertionError(f"{job}: no grid of QuantLib's met the error; it reached {points[-1]}")
-    curves = {"opjax": curve, PEER: points}
-    return row(job, timings[0], curve[0][0], PEER, seconds, target, curves=curves)
+    more = {"curves": {"opjax": curve, PEER: points}}
+    is_refined = int(curve[0][0] > tolerance)
+    if is_refined:
+        more["note"] = f"at resolution 2, as the default's error is {curve[0][0]:.0e}"
+    target = f"{target}, error {tolerance:.0e}"
+    return row(job, timings[is_refined], curve[is_refined][0], PEER, seconds, target, **more)
 
 
 def _europeans():
@@ -97,7 +101,7 @@ def _europeans():
     peer = _ladder(options, engine, closed.result, 1e-4, grids)
     price = functools.partial(smiles, ox.BlackScholes(VOL), MARKET, days / 365)
     job = "200 Europeans on 10 expiries"
-    result = _compared(job, price, closed.result, peer, "300x faster, error 1e-4")
+    result = _compared(job, price, closed.result, peer, 1e-4, "300x faster")
     return [result, {**result, "peer": "QuantLib closed form", **_specialized(closed)}]
 
 
@@ -125,7 +129,7 @@ def _american():
     grids = [_refined((3000, nodes), 9) for nodes in (200, 400, 800)]
     peer = _ladder(put, engine, exact, 1e-4, grids)
     price = _priced(ox.BlackScholes(VOL), ox.American("put", 100.0, 1.0))
-    result = _compared("American put", price, exact, peer, "100x faster, error 1e-4")
+    result = _compared("American put", price, exact, peer, 1e-4, "100x faster")
     return [result, {**result, "peer": "QuantLib integral equation", **_specialized(integral)}]
 
 
@@ -152,14 +156,14 @@ def _heston():
             ox.Barrier(ox.European("call", 100.0, 1.0), 130.0, "up", "out"),
             [ql.BarrierOption(ql.Barrier.UpOut, 130.0, 0.0, *call)],
             ql.FdHestonBarrierEngine,
-            [_refined((30, 100, 40), 10), _refined((30, 200, 25), 10)],
+            [_refined((times, 240, 30), 8) for times in (360, 480)],
         ),
     ]
     for job, contract, options, engine, grids in jobs:
         # No closed form exists. QuantLib's own convergence to this value is the check on it.
-        exact = np.asarray(ox.price(own, contract, MARKET, resolution=3))
+        exact = np.asarray(ox.price(own, contract, MARKET, resolution=4))
         peer = _ladder(options, functools.partial(engine, model), exact, 1e-3, grids)
-        yield _compared(job, _priced(own, contract), exact, peer, "10x faster, error 1e-3")
+        yield _compared(job, _priced(own, contract), exact, peer, 1e-3, "10x faster")
 
 
 def run():

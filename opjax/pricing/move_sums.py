@@ -67,11 +67,15 @@ def move_sum_columns(
     values = jnp.broadcast_to(algebra.unit, shape)
     if plan.is_even:
         kernel = extended(identity, jax.tree.map(lambda field: field[0], plan.segments))
-        values = backward_induction(
-            lambda v, index: (over_period(kernel, v, index), None),
-            values,
-            jnp.arange(1, dates.size),
-        )[0]
+        # Where every period is alike, the kernel weights the terms once for all of them.
+        weighted = kernel[0, ..., None] * shared if shared is not None and regimes == 1 else None
+
+        def period(later: Values, index: Array) -> tuple[Values, None]:
+            if weighted is None:
+                return over_period(kernel, later, index), None
+            return jnp.sum(algebra.times(weighted, later), axis=1)[None], None
+
+        values = backward_induction(period, values, jnp.arange(1, dates.size))[0]
     else:
 
         def observe(kernel: Kernel, values: Values, segment: Segments) -> tuple[Kernel, Values]:
