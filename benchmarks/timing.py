@@ -2,10 +2,12 @@
 
 import json
 import os
+import re
 import resource
 import subprocess
 import sys
 import time
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -51,5 +53,8 @@ def in_fresh_process(module, *arguments):
 
 
 def peak_gigabytes():
+    status = Path("/proc/self/status")
+    if status.exists():  # on Linux, getrusage includes the peak of the parent process
+        return int(re.search(r"VmHWM:\s*(\d+)", status.read_text())[1]) / 2**20
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return peak / (2**30 if sys.platform == "darwin" else 2**20)
