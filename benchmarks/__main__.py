@@ -17,6 +17,7 @@ PARTS = (
     "latency",
 )
 PICTURE = Path(__file__).parents[1] / "docs" / "images" / "error-against-time.png"
+STYLES = {"opjax": "C0o-", "QuantLib finite differences": "C1s", "Monte Carlo": "C2^-"}
 HEADER = (
     "| job | error | time | first call | peer | peer's time | ratio | target |\n" + "|---" * 8 + "|"
 )
@@ -47,17 +48,19 @@ def line(row):
 
 
 def plot(rows):
-    figure = Figure(figsize=(11, 3 * -(-len(rows) // 3)), layout="constrained")
+    lines, handles = -(-len(rows) // 4), {}
+    figure = Figure(figsize=(13, 2.7 * lines), layout="constrained")
     for place, row in enumerate(rows, 1):
-        axes = figure.add_subplot(-(-len(rows) // 3), 3, place)
+        axes = figure.add_subplot(lines, 4, place)
         for name, points in row["curves"].items():
             errors, seconds = zip(*points, strict=True)
-            axes.loglog(seconds, errors, "o" if "QuantLib" in name else "o-", ms=4, label=name)
+            (handles[name],) = axes.loglog(seconds, errors, STYLES[name], ms=4)
         axes.set(xlabel="seconds", ylabel="error")
         axes.set_title(row["job"], fontsize="medium")
-        axes.legend(fontsize="small")
+        axes.tick_params(which="minor", labelleft=False, labelbottom=False)
+    figure.legend(handles.values(), handles, loc="outside upper center", ncols=len(handles))
     PICTURE.parent.mkdir(exist_ok=True)
-    figure.savefig(PICTURE, dpi=80)
+    figure.savefig(PICTURE, dpi=80, bbox_inches="tight")
 
 
 def main(parts):

@@ -55,9 +55,16 @@ def _measure(job):
     return row(job, price, float(price.result.error), None, None, target, note=note)
 
 
+def _snowball_risk():
+    timing = timed(ox.risk, *JOBS["callable snowball, 40 quarters"][:2], MARKET)
+    error, note = float(timing.result.error), f"{peak_gigabytes():.1f} GB"
+    return row("that snowball through `risk`", timing, error, None, None, "2 s, 2 GB", note=note)
+
+
 def run():
-    return (in_fresh_process("benchmarks.latency", job) for job in JOBS)
+    yield from (in_fresh_process("benchmarks.latency", job) for job in JOBS)
+    yield in_fresh_process("benchmarks.latency")
 
 
 if __name__ == "__main__":
-    print(json.dumps(_measure(sys.argv[1])))
+    print(json.dumps(_measure(sys.argv[1]) if sys.argv[1:] else _snowball_risk()))
