@@ -1,6 +1,7 @@
 """A sum of terms in each period's two ends, from the kernel between every pair of nodes."""
 
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -57,32 +58,35 @@ def move_sum_columns(
 
     shared = None if total.uses_index else factors(nodes, 0)
 
-    def over_period(kernel: Kernel, values: Values, index: ArrayLike) -> Values:
+    def over_period(kernel: Kernel, index: ArrayLike) -> Callable[[Values], Values]:
         terms = factors(nodes, index) if shared is None else shared
-        later = algebra.times(terms[:, None], values[None]).reshape(nodes.size, -1, shape[2])
         if regimes == 1:
-            return jnp.sum(kernel[..., None] * later, axis=2)
-        return jnp.einsum("vys,ysc->vyc", kernel, later, precision="highest")
+            weighted = kernel[0, ..., None] * terms
+            return lambda values: jnp.sum(algebra.times(weighted, values), axis=1)[None]
+
+        def carry_back(values: Values) -> Values:
+            later = algebra.times(terms[:, None], values[None]).reshape(nodes.size, -1, shape[2])
+            return jnp.einsum("vys,ysc->vyc", kernel, later, precision="highest")
+
+        return carry_back
 
     values = jnp.broadcast_to(algebra.unit, shape)
     if plan.is_even:
         kernel = extended(identity, jax.tree.map(lambda field: field[0], plan.segments))
-        # Where every period is alike, the kernel weights the terms once for all of them.
-        weighted = kernel[0, ..., None] * shared if shared is not None and regimes == 1 else None
-
-        def period(later: Values, index: Array) -> tuple[Values, None]:
-            if weighted is None:
-                return over_period(kernel, later, index), None
-            return jnp.sum(algebra.times(weighted, later), axis=1)[None], None
-
-        values = backward_induction(period, values, jnp.arange(1, dates.size))[0]
+        # Where every period is alike, it is prepared once for all of them.
+        alike = None if shared is None else over_period(kernel, 0)
+        values = backward_induction(
+            lambda v, index: ((alike or over_period(kernel, index))(v), None),
+            values,
+            jnp.arange(1, dates.size),
+        )[0]
     else:
 
         def observe(kernel: Kernel, values: Values, segment: Segments) -> tuple[Kernel, Values]:
             is_last = segment.date == dates.size - 1  # after it there is only discounting
             waited = jnp.matmul(kernel, values.reshape(-1, shape[2]), precision="highest")
             return identity, jnp.where(
-                is_last, waited, over_period(kernel, values, segment.date + 1)
+                is_last, waited, over_period(kernel, segment.date + 1)(values)
             )
 
         def drop(event: Event, kernel: Kernel, values: Values, segment: Segments) -> tuple:
