@@ -33,7 +33,7 @@ def _values(options, engine):
     return np.array([option.NPV() for option in options])
 
 
-def _ladder(options, engine, exact, tolerance, grids):
+def _ladder(options, engine, grids, exact, tolerance):
     """The (error, seconds) of each family of grids, each refined until it meets `tolerance`.
 
     A grid that meets it only because two errors cancel does not count: the next must meet it too.
@@ -62,10 +62,13 @@ def _refined(start, count, growth=1.3):
 
 
 def _compared(job, price, exact, peer, tolerance, target):
-    """`price(resolution)` at default settings, or at twice them if those miss `tolerance`."""
+    """`price(resolution)` at default settings, or at twice them if those miss `tolerance`.
+
+    `peer` is QuantLib's options, its engine as a function of a grid, and the families of grids.
+    """
     timings = [timed(price, resolution, repeats=15 // resolution) for resolution in (1, 2)]
     curve = [(np.abs(timing.result - exact).max(), timing.best) for timing in timings]
-    seconds, points = peer
+    seconds, points = _ladder(*peer, exact, tolerance)
     if seconds == np.inf:
         raise AssertionError(f"{job}: no grid of QuantLib's met the error; it reached {points[-1]}")
     more = {"curves": {"opjax": curve, PEER: points}}
@@ -98,7 +101,7 @@ def _europeans():
         return ql.FdBlackScholesVanillaEngine(process, times, nodes, 0)
 
     grids = [_refined((60, 900), 6), _refined((140, 700), 6)]
-    peer = _ladder(options, engine, closed.result, 1e-4, grids)
+    peer = options, engine, grids
     price = functools.partial(smiles, ox.BlackScholes(VOL), MARKET, days / 365)
     job = "200 Europeans on 10 expiries"
     result = _compared(job, price, closed.result, peer, 1e-4, "300x faster")
@@ -127,7 +130,7 @@ def _american():
         return ql.FdBlackScholesVanillaEngine(process, times, nodes, 0)
 
     grids = [_refined((3000, nodes), 9) for nodes in (200, 400, 800)]
-    peer = _ladder(put, engine, exact, 1e-4, grids)
+    peer = put, engine, grids
     price = _priced(ox.BlackScholes(VOL), ox.American("put", 100.0, 1.0))
     result = _compared("American put", price, exact, peer, 1e-4, "100x faster")
     return [result, {**result, "peer": "QuantLib integral equation", **_specialized(integral)}]
@@ -162,7 +165,7 @@ def _heston():
     for job, contract, options, engine, grids in jobs:
         # No closed form exists. QuantLib's own convergence to this value is the check on it.
         exact = np.asarray(ox.price(own, contract, MARKET, resolution=4))
-        peer = _ladder(options, functools.partial(engine, model), exact, 1e-3, grids)
+        peer = options, functools.partial(engine, model), grids
         yield _compared(job, _priced(own, contract), exact, peer, 1e-3, "10x faster")
 
 
