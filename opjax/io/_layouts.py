@@ -180,8 +180,11 @@ def _melt(sheet: Sheet, at: int) -> Table:
     body = _body(header, sheet.rows[at + 1 :])
     start = min(next(i for i, cell in enumerate(row.cells) if cell != "") for row in body)
     corner, across = header.cells[start], header.cells[start + 1 :]
-    if not across:
-        raise OpjaxError(f"the grid below row {header.number} has no labels in its first column")
+    if not across or _is_label(corner):  # a label in the corner heads a column of vols
+        raise OpjaxError(
+            f"the grid below row {header.number} has no labels in its first column; give each "
+            "row its expiry or strike there"
+        )
     if "delta" in str(corner).lower():
         raise OpjaxError(f"the grid in row {header.number} is by delta; give the vols by strike")
     down = _expiries_run_down(corner, [row.cells[start] for row in body], across)

@@ -138,6 +138,11 @@ def test_symbols_give_the_hour_of_settlement_and_the_exercise_style(read):
         read(cboe(titles).replace("SPXW", "ACME", 1))
 
 
+def test_a_grid_without_row_labels_is_refused(read):
+    with pytest.raises(OpjaxError, match="no labels in its first column"):
+        read(",950,1000,1050\n,0.22,0.21,0.2\n,0.23,0.22,0.21\n", **MARKET)
+
+
 def test_grids_frames_workbooks_and_mapped_columns(read, tmp_path):
     surface = pd.DataFrame(0.2, index=STRIKES, columns=pd.to_datetime(EXPIRIES))
     for frame in (surface, surface.T, 100 * surface):
