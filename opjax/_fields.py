@@ -102,7 +102,7 @@ def sequence() -> Any:
 class Checked(eqx.Module):
     """A module whose fields are checked: by an error if concrete, by `is_valid` if traced."""
 
-    def _rules(self) -> Iterable[Rule]:
+    def field_rules(self) -> Iterable[Rule]:
         """Conditions that tie fields together. Those on shapes come first."""
         return ()
 
@@ -114,7 +114,7 @@ class Checked(eqx.Module):
             _check_field(type(self).__name__, field, getattr(self, field.name))
         # NumPy copies keep the rules from compiling a program for each comparison.
         copy = self if is_traced(self) else jax.tree.map(_to_numpy, self)
-        for holds, complaint in copy._rules():
+        for holds, complaint in copy.field_rules():
             if not is_traced(holds) and not np.all(holds):
                 raise OpjaxError(f"{type(self).__name__}: {complaint}")
 
@@ -179,7 +179,7 @@ def is_valid(tree: Any) -> Bool[Array, ""]:
             value = getattr(module, field.name)
             if "domain" in field.metadata and eqx.is_array_like(value):
                 conditions.append(field.metadata["domain"].holds(value))
-        conditions.extend(holds for holds, _ in module._rules())
+        conditions.extend(holds for holds, _ in module.field_rules())
     return jnp.all(jnp.concatenate([jnp.ravel(holds) for holds in conditions]))
 
 

@@ -26,7 +26,7 @@ class Curve(Checked):
     times: Float[Array, " knots"] = number(KNOT_TIME, ndim=1)
     rates: Float[Array, " knots"] = number(REAL, ndim=1)
 
-    def _rules(self) -> Iterator[Rule]:
+    def field_rules(self) -> Iterator[Rule]:
         yield self.times.shape == self.rates.shape, "give one of `rates` for each of `times`"
         yield self.times.size > 0, "give at least one of `times`"
         yield increasing("times", self.times)
@@ -72,14 +72,14 @@ class Market(Checked):
         converter=_as_pairs, default=None, metadata={"domain": REAL, "ranks": (2,), "also": ()}
     )
 
-    def _rules(self) -> Iterator[Rule]:
+    def field_rules(self) -> Iterator[Rule]:
         if self.dividends is not None:
             yield self.dividends.shape[1] == 2, "`dividends` must be pairs of time and cash"
             yield self.dividends[:, 0] > 0, "`dividends` must go ex after today; drop past ones"
             yield self.dividends[:, 1] >= 0, "`dividends` must pay cash of 0 or more"
 
     @property
-    def _spot(self) -> Float[Array, "*assets"]:
+    def checked_spot(self) -> Float[Array, "*assets"]:
         """Spot, where pricing has already checked that there is one."""
         assert self.spot is not None
         return self.spot
@@ -92,13 +92,13 @@ class Market(Checked):
         """Rate less yield, integrated from today to `time` (years)."""
         return _integral(self.rate, time) - _integral(self.dividend_yield, time)
 
-    def _instant(self, time: Float[ArrayLike, ""]) -> tuple[Array, Array]:
+    def forward_rates(self, time: Float[ArrayLike, ""]) -> tuple[Array, Array]:
         """The forward rate, and that less the forward yield, at `time`."""
         time = jnp.asarray(time, dtype=float)
         both = lambda t: (_integral(self.rate, t), self.carry(t))  # noqa: E731
         return jax.jvp(both, (time,), (jnp.ones_like(time),))[1]
 
-    def _breaks(self) -> Float[Array, " breaks"]:
+    def breaks(self) -> Float[Array, " breaks"]:
         """The times at which a forward rate or yield changes."""
         curves = [c for c in (self.rate, self.dividend_yield) if isinstance(c, Curve)]
         return jnp.concatenate([jnp.zeros(0), *(curve.times[:-1] for curve in curves)])

@@ -115,7 +115,7 @@ def smiles(fit: Fit, count: int = 9) -> Figure:
     shown = min(count, np.unique(_quotes_of(fit).expiry).size)
     figure = _Picture((11, 0.6 + 2.5 * math.ceil(shown / _COLUMNS)), layout="constrained")
     _draw_smiles(figure, fit, shown)
-    figure.suptitle(fit._verdict())
+    figure.suptitle(fit.verdict())
     return figure
 
 
@@ -139,7 +139,7 @@ def overview(fit: Fit) -> Figure:
     left, right = figure.subfigures(1, 2, squeeze=False, width_ratios=(2, 1.1))[0]
     _draw_smiles(left, fit, 9)
     _draw_local_vol(right, fit.model)
-    figure.suptitle(fit._verdict())
+    figure.suptitle(fit.verdict())
     return figure
 
 

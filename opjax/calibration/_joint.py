@@ -16,7 +16,7 @@ from opjax.calibration._objective import Objective
 from opjax.calibration._optimize import Point, Problem, Search, minimize, point_at
 from opjax.calibration._parameters import Parameters
 from opjax.calibration._pricers import Pricer
-from opjax.calibration._solution import Doubt, Solution
+from opjax.calibration._solution import Solution, Uncertainty
 from opjax.errors import OpjaxError
 from opjax.models.base import AbstractModel, AbstractSpotModel
 
@@ -75,8 +75,8 @@ def fit_jointly(problem: Joint, search: Search, starts: int) -> Solution:
         raise _no_finite_price(parameters.template, "at the start")
     point, gap, converged = _corrected(problem, min(ends, key=lambda end: end.cost), search)
     rough, model = point.extras
-    doubt = Doubt.of(point.jacobian, rough.size, parameters.slopes(point.x))
-    return Solution(model, rough + gap, converged, parameters.names(), doubt)
+    uncertainty = Uncertainty.of(point.jacobian, rough.size, parameters.slopes(point.x))
+    return Solution(model, rough + gap, converged, parameters.names(), uncertainty)
 
 
 def _corrected(problem: Joint, point: Point, search: Search) -> tuple[Point, np.ndarray, bool]:

@@ -119,7 +119,7 @@ class ContractPricer(Pricer):
             forms.setdefault((structure, *map(np.shape, leaves)), []).append(position)
         groups = tuple(_Group.of([contracts[i] for i in members]) for members in forms.values())
         order = np.argsort(np.concatenate(list(forms.values())))
-        units, values, by_vol = targets._units(), np.asarray(targets.values), None
+        units, values, by_vol = targets.units(), np.asarray(targets.values), None
         if (at := np.flatnonzero(np.isin(units, VOLS))).size:
             found = [
                 _swaption_terms(targets.contracts[i], values[i], units[i], targets.market)

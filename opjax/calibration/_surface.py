@@ -17,7 +17,7 @@ from opjax.calibration._objective import BlackTerms, Objective, VolScale
 from opjax.calibration._optimize import Search, minimize, point_at
 from opjax.calibration._slice import Grid, Slice
 from opjax.calibration._smiles import Rows, at_the_money, rounded
-from opjax.calibration._solution import Doubt, Solution
+from opjax.calibration._solution import Solution, Uncertainty
 from opjax.calibration.quotes import Quotes
 from opjax.errors import OpjaxError
 from opjax.models import LocalVol
@@ -77,7 +77,7 @@ class Surface(NamedTuple):
 
     def fit(self, start: LocalVol | None, search: Search) -> Solution:
         calls, x = self.slices[0].calls, np.zeros(self.knots.width)
-        found, prices, doubts, converged = [], [], [], True
+        found, prices, uncertainties, converged = [], [], [], True
         for i, blank in enumerate(self.slices):
             problem = blank.after(calls, x)
             point = point_at(problem, self.knots.start(i, x, start))
@@ -91,13 +91,15 @@ class Surface(NamedTuple):
             found.append(x)
             prices.append(row[self.rows.is_real[i]])
             own = slice(self.knots.counts[i])
-            doubts.append(Doubt.of(point.jacobian[:, own], row.size, np.diag(np.exp(x[own]))))
+            uncertainties.append(
+                Uncertainty.of(point.jacobian[:, own], row.size, np.diag(np.exp(x[own])))
+            )
             converged &= is_level
             search.finish_part()
         model = self.knots.model(np.array(found))
         names = [f"vols[{i}, {j}]" for i, n in enumerate(self.knots.counts) for j in range(n)]
-        doubt = Doubt(*map(np.concatenate, zip(*doubts, strict=True)))
-        return Solution(model, np.concatenate(prices), converged, names, doubt)
+        uncertainty = Uncertainty(*map(np.concatenate, zip(*uncertainties, strict=True)))
+        return Solution(model, np.concatenate(prices), converged, names, uncertainty)
 
     def risk(self, model: LocalVol, slopes: LocalVol) -> Float[np.ndarray, "prices quotes"]:
         """Sensitivities to the quotes from `slopes`, a batch of those to the fitted `model`."""
@@ -131,16 +133,16 @@ def _back(problem: Slice, x: Array, to_calls: Array, to_x: Array) -> tuple[Array
     The slice's coordinates follow its inputs so that the slope of its cost stays zero.
     """
 
-    def cost(x: Array, inputs: tuple[Array, Array, Array], stake: Array) -> Array:
+    def cost(x: Array, inputs: tuple[Array, Array, Array], weight: Array) -> Array:
         moved = eqx.tree_at(lambda p: (p.calls, p.before, p.objective.values), problem, inputs)
         errors, (calls, _) = moved.errors(x)
-        return jnp.sum(errors**2) + stake * jnp.sum(to_calls * calls)
+        return jnp.sum(errors**2) + weight * jnp.sum(to_calls * calls)
 
     def slopes(point: Array) -> tuple[Array, Any]:
         inputs = problem.calls, problem.before, jnp.asarray(problem.objective.values)
         return jax.grad(cost, (0, 1))(point[:-1], inputs, point[-1])
 
-    # The derivative in a stake of zero in the price gives its direct slopes from the same sweep.
+    # The derivative in a weight of zero in the price gives its direct slopes from the same sweep.
     in_x, in_inputs = jax.jacfwd(slopes)(jnp.append(x, 0))
     response = jnp.linalg.solve(in_x[:, :-1], to_x + in_x[:, -1])
     return jax.tree.map(lambda mixed: mixed @ jnp.append(-response, 1), in_inputs)

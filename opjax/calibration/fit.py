@@ -60,7 +60,7 @@ class Fit(Checked):
     resolution: int = count(1)
     net_vols: Float[Array, " quotes"] | None = number(POSITIVE, ndim=1, default=None)
 
-    def _rules(self) -> Iterator[Rule]:
+    def field_rules(self) -> Iterator[Rule]:
         for name in ("residuals", "prices", "weights"):
             yield getattr(self, name).size == len(self.quotes), f"give each quote one of `{name}`"
 
@@ -92,12 +92,12 @@ class Fit(Checked):
         model, prices = market + np.asarray(self.residuals), np.asarray(self.prices)
         if isinstance(self.quotes, Targets):
             names = [type(contract).__name__ for contract in self.quotes.contracts]
-            columns = {"contract": names, "quoted_as": self.quotes._units()}
+            columns = {"contract": names, "quoted_as": self.quotes.units()}
             return pd.DataFrame(columns | {"market": market, "model": model, "model_price": prices})
         frame = self.quotes.to_frame()[["expiry", "strike", "kind", "bid", "ask"]]
         return frame.assign(market_vol=market, model_vol=model, model_price=prices)
 
-    def _verdict(self) -> str:
+    def verdict(self) -> str:
         figures = self.summary()
         parts = [f"{figures['model']} on {figures['quotes']:,} quotes"]
         if figures.get("inside_spread") is not None:
@@ -108,7 +108,7 @@ class Fit(Checked):
             parts.append(f"rms error {figures['rmse']:.2g}")
         return ", ".join([*parts, "converged" if self.converged else "NOT converged"])
 
-    def _parameter_rows(self) -> list[tuple[str, str, str]]:
+    def parameter_rows(self) -> list[tuple[str, str, str]]:
         """Name, value and standard error of each number, if there are few enough to read."""
         if sum(map(np.size, jax.tree.leaves(self.model))) > _MOST_SHOWN:
             return []
@@ -122,13 +122,13 @@ class Fit(Checked):
         return rows
 
     def __repr__(self) -> str:
-        return f"Fit({self._verdict()})"
+        return f"Fit({self.verdict()})"
 
     def _repr_html_(self) -> str:
         rows = "".join(
             "<tr>" + "".join(f"<td>{html.escape(cell)}</td>" for cell in row) + "</tr>"
-            for row in self._parameter_rows()
+            for row in self.parameter_rows()
         )
         head = "<tr><th>parameter</th><th>value</th><th>standard error</th></tr>"
         table = f"<table>{head}{rows}</table>" if rows else ""
-        return f"<p><b>Fit</b>: {html.escape(self._verdict())}</p>{table}"
+        return f"<p><b>Fit</b>: {html.escape(self.verdict())}</p>{table}"

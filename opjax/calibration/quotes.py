@@ -66,7 +66,7 @@ class Quotes(Checked):
     dropped: dict[str, int] = eqx.field(default_factory=dict)
     date: datetime.date | None = eqx.field(static=True, default=None)
 
-    def _rules(self) -> Iterator[Rule]:
+    def field_rules(self) -> Iterator[Rule]:
         yield self.expiry.size > 0, "give at least one quote"
         for name in ("strike", "is_call", "price", "vol", "forward", "discount", "bid", "ask"):
             column = getattr(self, name)

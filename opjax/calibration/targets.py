@@ -42,7 +42,7 @@ class Targets(Checked):
     market: Market = part(Market)
     quoted_as: str | tuple[str, ...] = eqx.field(static=True, converter=_as_tuple, default="price")
 
-    def _rules(self) -> Iterator[Rule]:
+    def field_rules(self) -> Iterator[Rule]:
         yield (
             isinstance(self.contracts, tuple)
             and all(isinstance(contract, AbstractContract) for contract in self.contracts),
@@ -53,7 +53,7 @@ class Targets(Checked):
             all(np.ndim(getattr(contract, "strike", 0)) == 0 for contract in self.contracts),
             "each of `contracts` must have one strike; make a contract for each",
         )
-        units = self._units()
+        units = self.units()
         yield (
             len(units) == len(self) and all(unit in _QUOTED_AS for unit in units),
             f"`quoted_as` must be one of {_QUOTED_AS}, or a list with one for each contract",
@@ -70,6 +70,6 @@ class Targets(Checked):
     def __len__(self) -> int:
         return len(self.contracts)
 
-    def _units(self) -> tuple[str, ...]:
+    def units(self) -> tuple[str, ...]:
         is_list = isinstance(self.quoted_as, tuple)
         return tuple(self.quoted_as) if is_list else (str(self.quoted_as),) * len(self)

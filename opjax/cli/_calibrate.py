@@ -159,6 +159,6 @@ def report(fit: "Fit") -> str:
     ]
     if figures["inside_spread"] is not None:
         rows.insert(3, ("inside bid-ask", f"{figures['inside_spread']:.1%}"))
-    rows += [(name, f"{value:<10} {note}") for name, value, note in fit._parameter_rows()]
+    rows += [(name, f"{value:<10} {note}") for name, value, note in fit.parameter_rows()]
     width = max(len(name) for name, _ in rows)
     return "\n".join(f"{name:<{width}}  {text}" for name, text in rows)

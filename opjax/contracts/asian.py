@@ -39,7 +39,7 @@ class Asian(AbstractComposed):
     past_average: Float[Array, ""] | None = number(POSITIVE, default=None)
     past_weight: Float[Array, ""] | None = number(NON_NEGATIVE, default=None)
 
-    def _rules(self) -> Iterator[Rule]:
+    def field_rules(self) -> Iterator[Rule]:
         yield from schedule_rules("fixings", self.fixings, self.expiry)
         yield (
             (self.past_average is None) == (self.past_weight is None),
@@ -50,8 +50,8 @@ class Asian(AbstractComposed):
             "`include_spot` needs discrete `fixings`",
         )
 
-    def _worth(self, pricer: Pricer) -> Worth:
-        spot, is_log = pricer.market._spot, self.average == "geometric"
+    def value_from(self, pricer: Pricer) -> Worth:
+        spot, is_log = pricer.market.checked_spot, self.average == "geometric"
 
         def measured(level: Array) -> Array:
             return jnp.log(level / spot) if is_log else level
@@ -92,14 +92,14 @@ class Asian(AbstractComposed):
         # The final spot times a put on the ratio of the average to it.
         log_ratio = dataclasses.replace(
             rest,
-            last=lambda state: -jnp.log(state.level / pricer.market._spot),
+            last=lambda state: -jnp.log(state.level / pricer.market.checked_spot),
             weight=lambda state: state.level,
         )
         law = pricer.law(log_ratio, lambda _: -known, growth=True)
         parity = jnp.asarray(law.growth) - jnp.exp(-known) * law.mass
         return jnp.exp(known) * (_put_on_exponential(law, -known) + (self.kind == "put") * parity)
 
-    def _floor(self, market: Market) -> float:
+    def least_price(self, market: Market) -> float:
         return 0.0
 
 

@@ -43,7 +43,7 @@ class Autocallable(AbstractProduct):
     knock_in: Float[Array, ""] | None = number(POSITIVE, default=None)
     monitoring: Schedule = schedule(default="continuous")
 
-    def _rules(self) -> Iterator[Rule]:
+    def field_rules(self) -> Iterator[Rule]:
         yield from schedule_rules("observations", self.observations, self.expiry, continuous=False)
         for name in ("call_level", "coupon_level"):
             yield (

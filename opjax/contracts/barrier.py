@@ -102,9 +102,9 @@ class _AbstractBarrier(AbstractProduct):
         self, market: Market, levels: Levels, knock: str, monitoring: Schedule
     ) -> ArrayLike | None:
         """The option's own floor while it is live today, else 0."""
-        least = self.option._floor(market)
+        least = self.option.least_price(market)
         is_watched = monitoring.is_continuous | (monitoring.dates(1.0) == 0).any()
-        is_hit = is_watched & is_beyond(market._spot, levels)
+        is_hit = is_watched & is_beyond(market.checked_spot, levels)
         return None if least is None else jnp.where(is_hit == (knock == "in"), least, 0.0)
 
 
@@ -121,7 +121,7 @@ class Barrier(_AbstractBarrier):
     monitoring: Schedule = schedule(default="continuous")
     rebate: Float[Array, ""] = number(NON_NEGATIVE, default=0.0)
 
-    def _rules(self) -> Iterator[Rule]:
+    def field_rules(self) -> Iterator[Rule]:
         return schedule_rules("monitoring", self.monitoring, self.option.expiry)
 
     @property
@@ -132,7 +132,7 @@ class Barrier(_AbstractBarrier):
         inner = self.option.terms(market, detail)
         return self._knocked(inner, self._levels, self.knock, self.monitoring, self.rebate)
 
-    def _floor(self, market: Market) -> ArrayLike | None:
+    def least_price(self, market: Market) -> ArrayLike | None:
         return self._least(market, self._levels, self.knock, self.monitoring)
 
 
@@ -145,7 +145,7 @@ class DoubleBarrier(_AbstractBarrier):
     monitoring: Schedule = schedule(default="continuous")
     rebate: Float[Array, ""] = number(NON_NEGATIVE, default=0.0)
 
-    def _rules(self) -> Iterator[Rule]:
+    def field_rules(self) -> Iterator[Rule]:
         yield self.lower < self.upper, "`lower` must be below `upper`"
         yield from schedule_rules("monitoring", self.monitoring, self.option.expiry)
 
@@ -153,7 +153,7 @@ class DoubleBarrier(_AbstractBarrier):
         inner, levels = self.option.terms(market, detail), (self.lower, self.upper)
         return self._knocked(inner, levels, self.knock, self.monitoring, self.rebate)
 
-    def _floor(self, market: Market) -> ArrayLike | None:
+    def least_price(self, market: Market) -> ArrayLike | None:
         return self._least(market, (self.lower, self.upper), self.knock, self.monitoring)
 
 
@@ -171,7 +171,7 @@ class Touch(AbstractProduct):
     pay_at: str = choice("hit", "expiry", default="expiry")
     monitoring: Schedule = schedule(default="continuous")
 
-    def _rules(self) -> Iterator[Rule]:
+    def field_rules(self) -> Iterator[Rule]:
         yield self.lower is not None or self.upper is not None, "give `lower`, `upper` or both"
         if self.lower is not None and self.upper is not None:
             yield self.lower < self.upper, "`lower` must be below `upper`"

@@ -36,16 +36,16 @@ class Basket(AbstractContract):
     weights: Float[Array, " assets"] | None = number(REAL, ndim=1, default=None)
     underlying: ClassVar[str] = "assets"
 
-    def _rules(self) -> Iterator[Rule]:
+    def field_rules(self) -> Iterator[Rule]:
         if self.payoff == "weighted_sum":
             yield self.weights is not None, "a `weighted_sum` needs `weights`, one for each asset"
         elif self.weights is not None:
             yield self.weights > 0, f"`weights` must be above 0 for the payoff {self.payoff!r}"
 
-    def _weighted(self, spots: Float[Array, "assets n"]) -> Float[Array, "assets n"]:
+    def weighted(self, spots: Float[Array, "assets n"]) -> Float[Array, "assets n"]:
         return spots if self.weights is None else self.weights[:, None] * spots
 
-    def _floor(self, market: Market) -> ArrayLike:
+    def least_price(self, market: Market) -> ArrayLike:
         return 0.0
 
 
@@ -87,15 +87,15 @@ class AbstractJointProduct(AbstractContract):
     underlying: ClassVar[str] = "assets"
 
     @abc.abstractmethod
-    def _dates(self) -> Float[Array, " dates"]:
+    def decision_dates(self) -> Float[Array, " dates"]:
         """The dates (years) on which something happens."""
 
     @abc.abstractmethod
-    def _final(self, state: JointState) -> Float[Array, "columns *axes"]:
+    def final_values(self, state: JointState) -> Float[Array, "columns *axes"]:
         """The values just before the last date."""
 
     @abc.abstractmethod
-    def _update(
+    def updated_values(
         self, state: JointState, values: Float[Array, "columns *axes"]
     ) -> Float[Array, "columns *axes"]:
         """The values just before an earlier date, from those just after it."""
@@ -121,30 +121,30 @@ class BermudanBasket(AbstractJointProduct):
     exercise_dates: Schedule = schedule()
     rule: str = choice("optimal", "lower_bound", default="optimal")
 
-    def _rules(self) -> Iterator[Rule]:
+    def field_rules(self) -> Iterator[Rule]:
         yield self.option.strike.ndim == 0, "`option.strike` must be one number; use vmap for more"
         yield from _date_rules("exercise_dates", self.exercise_dates, self.option.expiry)
 
-    def _dates(self) -> Float[Array, " dates"]:
+    def decision_dates(self) -> Float[Array, " dates"]:
         return self.exercise_dates.dates(self.option.expiry)
 
     def _gain(self, state: JointState) -> Float[Array, "*axes"]:
         combine = {"weighted_sum": jnp.add, "min": jnp.minimum, "max": jnp.maximum}
-        spots = state.along_axes(self.option._weighted(state.spots))
+        spots = state.along_axes(self.option.weighted(state.spots))
         level = functools.reduce(combine[self.option.payoff], spots)
         return sign_of(self.option.kind) * (level - self.option.strike)
 
-    def _final(self, state: JointState) -> Float[Array, "2 *axes"]:
+    def final_values(self, state: JointState) -> Float[Array, "2 *axes"]:
         """The columns are the premium for early exercise, and the European option."""
         payoff = jnp.maximum(self._gain(state), 0)
         return jnp.stack([jnp.zeros_like(payoff), payoff])
 
-    def _update(self, state: JointState, values: Array) -> Float[Array, "2 *axes"]:
+    def updated_values(self, state: JointState, values: Array) -> Float[Array, "2 *axes"]:
         gain, (premium, european) = self._gain(state), values
         is_exercised = (gain > 0) & (gain > premium + european)
         return jnp.stack([jnp.where(is_exercised, gain - european, premium), european])
 
-    def _floor(self, market: Market) -> ArrayLike:
+    def least_price(self, market: Market) -> ArrayLike:
         return 0.0
 
 
@@ -169,7 +169,7 @@ class WorstOfAutocallable(AbstractJointProduct):
     memory: bool = choice(True, False, default=False)
     notional: Float[Array, ""] = number(POSITIVE, default=1.0)
 
-    def _rules(self) -> Iterator[Rule]:
+    def field_rules(self) -> Iterator[Rule]:
         yield from _date_rules("observations", self.observations, self.expiry)
         yield (
             self.call_level.shape in ((), (self.observations.size,)),
@@ -181,13 +181,13 @@ class WorstOfAutocallable(AbstractJointProduct):
                 f"`{name}` is a fraction of `initial`: write 0.8 for 80%",
             )
 
-    def _dates(self) -> Float[Array, " dates"]:
+    def decision_dates(self) -> Float[Array, " dates"]:
         return self.observations.dates(self.expiry)
 
     def _call_level(self, state: JointState) -> Array:
         return self.call_level[state.index] if self.call_level.ndim else self.call_level
 
-    def _final(self, state: JointState) -> Float[Array, "columns *axes"]:
+    def final_values(self, state: JointState) -> Float[Array, "columns *axes"]:
         """The columns are the note with no coupon owed and, with `memory`, each coupon owed."""
         safe = jnp.minimum(self.put_level, self._call_level(state))
         # min(W, safe) is the integral of the indicator of W > level, over levels up to `safe`.
@@ -198,7 +198,7 @@ class WorstOfAutocallable(AbstractJointProduct):
         coupon = self.coupon * state.all_above(self.coupon_level * self.initial)
         return self.notional * jnp.stack([repaid + coupon, coupon][: 1 + self.memory])
 
-    def _update(self, state: JointState, values: Array) -> Float[Array, "columns *axes"]:
+    def updated_values(self, state: JointState, values: Array) -> Float[Array, "columns *axes"]:
         call_level = self._call_level(state)
         is_called = state.all_above(call_level * self.initial)
         coupon = self.notional * self.coupon * state.all_above(self.coupon_level * self.initial)

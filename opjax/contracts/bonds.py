@@ -81,7 +81,7 @@ class CallableBond(AbstractProduct):
     accrual_start: Float[Array, ""] = number(PAST, default=0.0)
     underlying: ClassVar[str] = "rate"
 
-    def _rules(self) -> Iterator[Rule]:
+    def field_rules(self) -> Iterator[Rule]:
         yield from payment_rules("payments", self.payments, self.maturity)
         yield from _right_rules("call", self.call_dates, self.call_price, self.maturity)
         yield from _right_rules("put", self.put_dates, self.put_price, self.maturity)
@@ -127,7 +127,7 @@ class Convertible(AbstractComposed):
     put_price: Float[Array, "*puts"] = number(POSITIVE, ndim=(0, 1), default=1.0)
     accrual_start: Float[Array, ""] = number(PAST, default=0.0)
 
-    def _rules(self) -> Iterator[Rule]:
+    def field_rules(self) -> Iterator[Rule]:
         yield from payment_rules("payments", self.payments, self.maturity)
         yield from payment_rules("observations", self.observations, self.maturity)
         yield from _right_rules("put", self.put_dates, self.put_price, self.maturity)
@@ -136,7 +136,7 @@ class Convertible(AbstractComposed):
         yield has_trigger or self.call_window == 1, "`call_window` needs a `call_trigger`"
         yield self.call_price is not None or not has_trigger, "`call_trigger` needs a `call_price`"
 
-    def _worth(self, pricer: Pricer) -> Worth:
+    def value_from(self, pricer: Pricer) -> Worth:
         if is_exact(self.call_days, self.call_window):
             exact = window_automaton(self.call_days, self.call_window)
             return Worth(pricer.price(self._terms((exact,), 1))[0])

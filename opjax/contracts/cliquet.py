@@ -23,10 +23,10 @@ class ForwardStart(AbstractComposed):
     expiry: Float[Array, ""] = number(TIME)
     moneyness: Float[Array, ""] = number(NON_NEGATIVE, default=1.0)
 
-    def _rules(self) -> Iterator[Rule]:
+    def field_rules(self) -> Iterator[Rule]:
         yield self.start < self.expiry, "`start` must be before `expiry`"
 
-    def _worth(self, pricer: Pricer) -> Worth:
+    def value_from(self, pricer: Pricer) -> Worth:
         def put(move: Move) -> Cases:
             is_high = move.ratio_above(self.moneyness)
             gain = jnp.equal(move.index, 1) * (self.moneyness * move.before - move.after)
@@ -40,7 +40,7 @@ class ForwardStart(AbstractComposed):
         parity = pricer.asset(self.expiry) - self.moneyness * forward * pricer.bond(self.expiry)
         return Worth(value + parity)
 
-    def _floor(self, market: Market) -> float:
+    def least_price(self, market: Market) -> float:
         return 0.0
 
 
@@ -62,7 +62,7 @@ class Cliquet(AbstractComposed):
     past_sum: Float[Array, ""] = number(REAL, default=0.0)
     last_fixing: Float[Array, ""] | None = number(POSITIVE, default=None)
 
-    def _rules(self) -> Iterator[Rule]:
+    def field_rules(self) -> Iterator[Rule]:
         yield from schedule_rules("periods", self.periods, self.expiry, continuous=False)
         if self.periods.times is not None:
             yield self.periods.times[0] > 0, "`periods` must end after today; add to `past_sum`"
@@ -81,7 +81,7 @@ class Cliquet(AbstractComposed):
             (is_capped, 0.0 if cap is None else cap),
         ]
 
-    def _worth(self, pricer: Pricer) -> Worth:
+    def value_from(self, pricer: Pricer) -> Worth:
         total = MoveSum(
             self.expiry,
             self.periods,

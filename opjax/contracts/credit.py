@@ -48,7 +48,7 @@ class AbstractCreditSwap(AbstractContract):
             "`spread` is a decimal per year: write 0.01 for 100 basis points",
         )
 
-    def _annuity(self, market: Market, times: Float[Array, " n"]) -> Float[Array, " n"]:
+    def annuity(self, market: Market, times: Float[Array, " n"]) -> Float[Array, " n"]:
         """Today's value of a unit spread on notional that leaves at each of `times`."""
         periods = np.arange(MAX_YEARS * self.payments_per_year, -1, -1) / self.payments_per_year
         dates = jnp.where(periods < self.expiry, self.expiry - periods, 0)
@@ -66,7 +66,7 @@ class CDS(AbstractCreditSwap):
 
     name: int = count(0, default=0)
 
-    def _rules(self) -> Iterator[Rule]:
+    def field_rules(self) -> Iterator[Rule]:
         return self._swap_rules()
 
 
@@ -77,7 +77,7 @@ class CDSIndex(AbstractCreditSwap):
     that share.
     """
 
-    def _rules(self) -> Iterator[Rule]:
+    def field_rules(self) -> Iterator[Rule]:
         return self._swap_rules()
 
 
@@ -89,7 +89,7 @@ class NthToDefault(AbstractCreditSwap):
 
     rank: int = count(1)
 
-    def _rules(self) -> Iterator[Rule]:
+    def field_rules(self) -> Iterator[Rule]:
         return self._swap_rules()
 
 
@@ -108,7 +108,7 @@ class Tranche(AbstractCreditSwap):
     attachment: Float[Array, "*tranches"] = number(_POOL_SHARE, ndim=(0, 1))
     detachment: Float[Array, "*tranches"] = number(_POOL_SHARE, ndim=(0, 1))
 
-    def _rules(self) -> Iterator[Rule]:
+    def field_rules(self) -> Iterator[Rule]:
         yield (
             self.attachment.shape == self.detachment.shape and self.attachment.size > 0,
             "give one `detachment` for each `attachment`",
@@ -131,6 +131,6 @@ class Cancellable(AbstractContract):
     rule: str = choice("optimal", "lower_bound", default="optimal")
     underlying: ClassVar[str] = "credit"
 
-    def _rules(self) -> Iterator[Rule]:
+    def field_rules(self) -> Iterator[Rule]:
         yield self.tranche.attachment.ndim == 0, "`tranche` must be one tranche; use vmap for more"
         yield from schedule_rules("dates", self.dates, self.tranche.expiry, continuous=False)

@@ -39,7 +39,7 @@ class Lookback(AbstractComposed):
         """+1 if the payoff reads the maximum, -1 if the minimum."""
         return 1 if (self.kind == "call") == (self.strike is not None) else -1
 
-    def _rules(self) -> Iterator[Rule]:
+    def field_rules(self) -> Iterator[Rule]:
         yield from schedule_rules("monitoring", self.monitoring, self.expiry)
         used, other = ("running_max", "running_min")[:: self._sign]
         yield (
@@ -47,14 +47,14 @@ class Lookback(AbstractComposed):
             f"this payoff reads `{used}`, but only `{other}` is given",
         )
 
-    def _market_rules(self, market: Market) -> Iterator[Rule]:
+    def market_rules(self, market: Market) -> Iterator[Rule]:
         advice = "spot; it includes today's spot, so update it"
         if self.running_max is not None:
-            yield self.running_max >= market._spot, f"Lookback.running_max is below {advice}"
+            yield self.running_max >= market.checked_spot, f"Lookback.running_max is below {advice}"
         if self.running_min is not None:
-            yield self.running_min <= market._spot, f"Lookback.running_min is above {advice}"
+            yield self.running_min <= market.checked_spot, f"Lookback.running_min is above {advice}"
 
-    def _after_move(self, spot: Array) -> Self:
+    def after_spot_move(self, spot: Array) -> Self:
         moved = self
         if self.running_max is not None:
             moved = eqx.tree_at(lambda c: c.running_max, moved, jnp.maximum(self.running_max, spot))
@@ -62,10 +62,10 @@ class Lookback(AbstractComposed):
             moved = eqx.tree_at(lambda c: c.running_min, moved, jnp.minimum(self.running_min, spot))
         return moved
 
-    def _worth(self, pricer: Pricer) -> Worth:
+    def value_from(self, pricer: Pricer) -> Worth:
         sign, bond = self._sign, pricer.bond(self.expiry)
         record = self.running_max if sign > 0 else self.running_min
-        record = pricer.market._spot if record is None else record
+        record = pricer.market.checked_spot if record is None else record
         if self.strike is not None:
             record = jnp.where(sign * (self.strike - record) > 0, self.strike, record)
         # The extreme's gain on the record is the integral of the chance to pass each level.

@@ -55,7 +55,7 @@ class Snowball(AbstractProduct):
     accrual_start: Float[Array, ""] = number(PAST, default=0.0)
     underlying: ClassVar[str] = "rate"
 
-    def _rules(self) -> Iterator[Rule]:
+    def field_rules(self) -> Iterator[Rule]:
         yield from payment_rules("payments", self.payments, self.maturity)
         yield (
             self.spread.shape in ((), (self.payments.size - 1,)),
@@ -124,7 +124,7 @@ class RangeAccrual(AbstractProduct):
     accrued: Float[Array, ""] = number(REAL, default=0.0)
     underlying: ClassVar[str] = "any"
 
-    def _rules(self) -> Iterator[Rule]:
+    def field_rules(self) -> Iterator[Rule]:
         yield self.lower is not None or self.upper is not None, "give `lower`, `upper` or both"
         if self.lower is not None and self.upper is not None:
             yield self.lower < self.upper, "`lower` must be below `upper`"

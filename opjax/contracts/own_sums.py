@@ -20,7 +20,7 @@ class _AbstractOwnSum(AbstractComposed):
     expiry: Float[Array, ""] = number(TIME)
     dates: Schedule = schedule(default="continuous")
 
-    def _rules(self) -> Iterator[Rule]:
+    def field_rules(self) -> Iterator[Rule]:
         yield callable(self.payoff) and callable(self.term), "`payoff` and `term` must be functions"
         yield from schedule_rules("dates", self.dates, self.expiry)
 
@@ -39,7 +39,7 @@ class SumPayoff(_AbstractOwnSum):
 
     underlying: ClassVar[str] = "any"
 
-    def _worth(self, pricer: Pricer) -> Worth:
+    def value_from(self, pricer: Pricer) -> Worth:
         def term(state: State) -> Cases:
             return [(1.0, jnp.vectorize(self.term)(state.level, state.time))]
 
@@ -56,7 +56,7 @@ class ReturnPayoff(_AbstractOwnSum):
 
     ratio_only: bool = choice(True, False, default=False)
 
-    def _worth(self, pricer: Pricer) -> Worth:
+    def value_from(self, pricer: Pricer) -> Worth:
         def term(move: Move) -> Cases:
             return [(1.0, jnp.vectorize(self.term)(move.before, move.after))]
 

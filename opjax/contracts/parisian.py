@@ -36,12 +36,12 @@ class Parisian(AbstractComposed):
     clock: str = choice("consecutive", "cumulative", default="consecutive")
     monitoring: Schedule = schedule(default="continuous")
 
-    def _rules(self) -> Iterator[Rule]:
+    def field_rules(self) -> Iterator[Rule]:
         has_one_strike = isinstance(self.option, Payoff) or self.option.strike.ndim == 0
         yield has_one_strike, "`option` must have one strike; use `jax.vmap` for several"
         yield from schedule_rules("monitoring", self.monitoring, self.option.expiry)
 
-    def _worth(self, pricer: Pricer) -> Worth:
+    def value_from(self, pricer: Pricer) -> Worth:
         expiry = self.option.expiry
         plain, out = pricer.price(self._terms(pricer.market, pricer.detail))
         out = jnp.where(self.window > expiry * (1 + 1e-6), plain, out)
@@ -91,5 +91,5 @@ class Parisian(AbstractComposed):
         gained = ticks[:, None] - ticks
         return jnp.where(gained >= 0, chances[np.abs(gained)], 0)
 
-    def _floor(self, market: Market) -> float | None:
+    def least_price(self, market: Market) -> float | None:
         return 0.0 if isinstance(self.option, European) else None

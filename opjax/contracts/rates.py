@@ -47,7 +47,7 @@ class BondOption(AbstractProduct):
     face: Float[Array, ""] = number(POSITIVE, default=1.0)
     underlying: ClassVar[str] = "rate"
 
-    def _rules(self) -> Iterator[Rule]:
+    def field_rules(self) -> Iterator[Rule]:
         yield self.expiry <= self.bond_maturity, "`expiry` must not be after `bond_maturity`"
 
     def terms(self, market: Market, detail: int) -> Terms:
@@ -57,7 +57,7 @@ class BondOption(AbstractProduct):
         bond = ZeroBond(self.bond_maturity, self.face).terms(market, detail)
         return Terms(bond.expiry, bond.final, events=(Event(Schedule(self.expiry[None]), decide),))
 
-    def _floor(self, market: Market) -> ArrayLike:
+    def least_price(self, market: Market) -> ArrayLike:
         return 0.0
 
 
@@ -74,7 +74,7 @@ class CapFloor(AbstractProduct):
     notional: Float[Array, ""] = number(POSITIVE, default=1.0)
     underlying: ClassVar[str] = "rate"
 
-    def _rules(self) -> Iterator[Rule]:
+    def field_rules(self) -> Iterator[Rule]:
         yield self.dates.size >= 2, "`dates` needs the first fixing and at least one payment"
         yield increasing("`dates`", self.dates)
 
@@ -89,7 +89,7 @@ class CapFloor(AbstractProduct):
         events = (Event(Schedule(self.dates[:-1]), fix),)
         return Terms(self.dates[-1], _nothing_and_a_bond, 2, events)
 
-    def _floor(self, market: Market) -> ArrayLike:
+    def least_price(self, market: Market) -> ArrayLike:
         return 0.0
 
 
@@ -110,7 +110,7 @@ class Swaption(AbstractProduct):
     notional: Float[Array, ""] = number(POSITIVE, default=1.0)
     underlying: ClassVar[str] = "rate"
 
-    def _rules(self) -> Iterator[Rule]:
+    def field_rules(self) -> Iterator[Rule]:
         yield self.payment_dates.size > 0, "give at least one of `payment_dates`"
         yield (
             self.accrual.shape in ((), self.payment_dates.shape),
@@ -136,5 +136,5 @@ class Swaption(AbstractProduct):
         events = (Event(Schedule(self.payment_dates), pay), Event(self.exercise_dates, decide))
         return Terms(last, _nothing_and_a_bond, 2, events)
 
-    def _floor(self, market: Market) -> ArrayLike:
+    def least_price(self, market: Market) -> ArrayLike:
         return 0.0

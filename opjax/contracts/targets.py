@@ -52,7 +52,7 @@ class TARN(AbstractProduct):
     notional: Float[Array, ""] = number(REAL, default=1.0)
     accrued: Float[Array, ""] = number(NON_NEGATIVE, default=0.0)
 
-    def _rules(self) -> Iterator[Rule]:
+    def field_rules(self) -> Iterator[Rule]:
         yield from schedule_rules("fixings", self.fixings, self.expiry, continuous=False)
         yield self.accrued < self.target, "`accrued` has reached `target`, so the trade has ended"
 
@@ -95,7 +95,7 @@ class RateTARN(AbstractProduct):
     accrual_start: Float[Array, ""] = number(PAST, default=0.0)
     underlying: ClassVar[str] = "rate"
 
-    def _rules(self) -> Iterator[Rule]:
+    def field_rules(self) -> Iterator[Rule]:
         yield from payment_rules("payments", self.payments, self.maturity)
         yield self.accrued < self.target, "`accrued` has reached `target`, so the note has ended"
 

@@ -37,12 +37,12 @@ class State:
     time: Array
     index: Int[Array, ""] | int = 0
     period: ArrayLike = 0.0
-    _strength: ArrayLike = 1.0
+    smoothing: ArrayLike = 1.0
 
     def positive(self, gap: Values) -> Values:
         """The indicator of `gap > 0`, for a `gap` that is smooth along the nodes."""
         gap = jnp.broadcast_to(gap, jnp.broadcast_shapes(gap.shape, self.level.shape))
-        return smooth_step(gap, axis=-2, strength=self._strength)
+        return smooth_step(gap, axis=-2, strength=self.smoothing)
 
     def above(self, trigger: ArrayLike) -> Values:
         """The indicator of the level being above `trigger`."""
@@ -135,15 +135,15 @@ class Terms:
 class AbstractContract(Checked):
     """A description of cash flows, as a pytree."""
 
-    def _floor(self, market: Market) -> ArrayLike | None:
+    def least_price(self, market: Market) -> ArrayLike | None:
         """A price that no model can go below, which extrapolation must respect too."""
         return None
 
-    def _market_rules(self, market: Market) -> Iterable[Rule]:
+    def market_rules(self, market: Market) -> Iterable[Rule]:
         """Conditions that tie the contract to today's market."""
         return ()
 
-    def _after_move(self, spot: Array) -> Self:
+    def after_spot_move(self, spot: Array) -> Self:
         """The contract once today's spot has moved to `spot`, as in a scenario."""
         return self
 

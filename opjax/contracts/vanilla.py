@@ -35,7 +35,7 @@ class AbstractOption(AbstractProduct):
         return values.reshape(self.strike.shape)
 
     def _intrinsic(self, market: Market) -> Array:
-        return jnp.maximum(self._gain(market._spot), 0).reshape(self.strike.shape)
+        return jnp.maximum(self._gain(market.checked_spot), 0).reshape(self.strike.shape)
 
     def _with_exercise(self, dates: Schedule) -> Terms:
         def exercise(state: State) -> Values:
@@ -56,7 +56,7 @@ class European(AbstractOption):
     def terms(self, market: Market, detail: int) -> Terms:
         return Terms(self.expiry, self._payoff, self.strike.size, read=self._read)
 
-    def _floor(self, market: Market) -> ArrayLike:
+    def least_price(self, market: Market) -> ArrayLike:
         return 0.0
 
 
@@ -80,7 +80,7 @@ class American(AbstractOption):
     def terms(self, market: Market, detail: int) -> Terms:
         return self._with_exercise(Schedule())
 
-    def _floor(self, market: Market) -> ArrayLike:
+    def least_price(self, market: Market) -> ArrayLike:
         return self._intrinsic(market)
 
 
@@ -89,13 +89,13 @@ class Bermudan(AbstractOption):
 
     exercise_dates: Schedule = schedule()
 
-    def _rules(self) -> Iterator[Rule]:
+    def field_rules(self) -> Iterator[Rule]:
         return schedule_rules("exercise_dates", self.exercise_dates, self.expiry)
 
     def terms(self, market: Market, detail: int) -> Terms:
         return self._with_exercise(self.exercise_dates)
 
-    def _floor(self, market: Market) -> ArrayLike:
+    def least_price(self, market: Market) -> ArrayLike:
         return self._intrinsic(market) if self.exercise_dates.is_continuous else 0.0
 
 
@@ -111,7 +111,7 @@ class Payoff(AbstractProduct):
     function: Callable[[Array], Array] = eqx.field(converter=as_pytree)
     expiry: Float[Array, ""] = number(TIME)
 
-    def _rules(self) -> Iterator[Rule]:
+    def field_rules(self) -> Iterator[Rule]:
         yield callable(self.function), "`function` must be a function of spot"
 
     def terms(self, market: Market, detail: int) -> Terms:

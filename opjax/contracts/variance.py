@@ -146,11 +146,11 @@ class VarianceSwap(_AbstractRealized):
     upper: Float[Array, ""] | None = number(POSITIVE, default=None)
     method: str = choice("law", "moments", default="law")
 
-    def _rules(self) -> Iterator[Rule]:
+    def field_rules(self) -> Iterator[Rule]:
         yield from self._realized_rules()
         yield from _corridor_rules(self.lower, self.upper)
 
-    def _worth(self, pricer: Pricer) -> Worth:
+    def value_from(self, pricer: Pricer) -> Worth:
         def counted(move: Move) -> Cases:
             inside = _in_corridor(move, self.lower, self.upper)
             return [(inside, self._squared(move)), (1 - inside, 0.0)]
@@ -172,10 +172,10 @@ class VolatilitySwap(_AbstractRealized):
     cap: Float[Array, ""] | None = number(_MULTIPLE, default=None)
     method: str = choice("law", "moments", default="law")
 
-    def _rules(self) -> Iterator[Rule]:
+    def field_rules(self) -> Iterator[Rule]:
         return self._realized_rules()
 
-    def _worth(self, pricer: Pricer) -> Worth:
+    def value_from(self, pricer: Pricer) -> Worth:
         if self.cap is not None:
             return self._capped_swap(pricer, self._sum(), self.method, self.cap, 0.5)
         if self.method == "law":
@@ -202,17 +202,17 @@ class VarianceOption(_AbstractRealized, _AbstractStruck):
     strike: Float[Array, ""] = number(NON_NEGATIVE)
     method: str = choice("law", "moments", default="law")
 
-    def _rules(self) -> Iterator[Rule]:
+    def field_rules(self) -> Iterator[Rule]:
         yield from self._realized_rules()
         yield self.notional >= 0, "`notional` must not be negative"
 
-    def _worth(self, pricer: Pricer) -> Worth:
+    def value_from(self, pricer: Pricer) -> Worth:
         def value(law: ShortfallLaw) -> tuple[Array, None]:
             return law.call(self.strike) if self.kind == "call" else law.put(self.strike), None
 
         return self._from_law(pricer, self._sum(), self.method, lambda _: self.strike, value)
 
-    def _floor(self, market: Market) -> float:
+    def least_price(self, market: Market) -> float:
         return 0.0
 
 
@@ -224,11 +224,11 @@ class GammaSwap(_AbstractRealized):
 
     reference: Float[Array, ""] | None = number(POSITIVE, default=None)
 
-    def _rules(self) -> Iterator[Rule]:
+    def field_rules(self) -> Iterator[Rule]:
         return self._realized_rules()
 
-    def _worth(self, pricer: Pricer) -> Worth:
-        reference = pricer.market._spot if self.reference is None else self.reference
+    def value_from(self, pricer: Pricer) -> Worth:
+        reference = pricer.market.checked_spot if self.reference is None else self.reference
         total = self._sum(lambda move: [(1.0, self._squared(move) * move.after / reference)], 1)
         par = self._mean(pricer, total)
         return Worth(self.notional * (par - self.strike) * pricer.bond(self.expiry), par)
@@ -245,12 +245,12 @@ class ConditionalVarianceSwap(_AbstractRealized):
     upper: Float[Array, ""] | None = number(POSITIVE, default=None)
     past_share: Float[Array, ""] = number(FRACTION, default=1.0)
 
-    def _rules(self) -> Iterator[Rule]:
+    def field_rules(self) -> Iterator[Rule]:
         yield from self._realized_rules()
         yield self.lower is not None or self.upper is not None, "give `lower`, `upper` or both"
         yield from _corridor_rules(self.lower, self.upper)
 
-    def _worth(self, pricer: Pricer) -> Worth:
+    def value_from(self, pricer: Pricer) -> Worth:
         def inside(value: Callable[[Move], ArrayLike]) -> MoveSum:
             def term(move: Move) -> Cases:
                 share = _in_corridor(move, self.lower, self.upper) * jnp.ones_like(move.ratio)

@@ -1,7 +1,7 @@
 """Parameters to generators. The names here are the types that a trade file may use."""
 
 from opjax.models.assets import CorrelatedAssets
-from opjax.models.composite import Composite, GammaClock, Piecewise
+from opjax.models.base import Composite, GammaClock
 from opjax.models.credit import CreditPool, Shocks
 from opjax.models.jumps import (
     ExponentialJumps,
@@ -11,6 +11,7 @@ from opjax.models.jumps import (
     TemperedStableJumps,
 )
 from opjax.models.levy import CGMY, NIG, Kou, Merton, VarianceGamma
+from opjax.models.piecewise import Piecewise
 from opjax.models.regimes import LognormalVol, Regimes, SquareRootVariance
 from opjax.models.short_rate import CIR, Bessel, BlackKarasinski, HullWhite, Jacobi, Vasicek
 from opjax.models.stochastic_vol import (

@@ -57,7 +57,7 @@ class CorrelatedAssets(AbstractModel):
     sector_loadings: Float[Array, " sectors"] | None = number(CORRELATION, ndim=1, default=None)
     max_misfit: Float[Array, ""] = number(NON_NEGATIVE, default=_ROUND_OFF)
 
-    def _rules(self) -> Iterator[Rule]:
+    def field_rules(self) -> Iterator[Rule]:
         yield (
             isinstance(self.models, tuple) and len(self.models) > 0,
             "`models` must be a list with one spot model for each asset",
@@ -162,8 +162,8 @@ class CorrelatedAssets(AbstractModel):
             return jnp.zeros((len(self.models), len(self.models)))
         return self.correlations - self.correlation
 
-    def _shifted(self, vol: Float[Array, ""], rate: Float[Array, ""]) -> "CorrelatedAssets":
-        shifted = tuple(model._shifted(vol, rate) for model in self.models)
+    def with_shifts(self, vol: Float[Array, ""], rate: Float[Array, ""]) -> "CorrelatedAssets":
+        shifted = tuple(model.with_shifts(vol, rate) for model in self.models)
         return eqx.tree_at(lambda model: model.models, self, shifted)
 
 

@@ -109,7 +109,7 @@ class CreditPool(AbstractModel):
     times: Float[Array, " times"] | None = number(KNOT_TIME, ndim=1, default=None)
     notionals: Float[Array, " names"] | None = number(POSITIVE, ndim=1, default=None)
 
-    def _rules(self) -> Iterator[Rule]:
+    def field_rules(self) -> Iterator[Rule]:
         names = len(self.hazard_rates)
         yield self.hazard_rates.size > 0, "give at least one of `hazard_rates`"
         ties = (self.correlation, self.loadings, self.shocks)
@@ -158,10 +158,10 @@ class CreditPool(AbstractModel):
 
     def survival(self, time: Float[ArrayLike, ""]) -> Float[Array, " names"]:
         """Each name's chance of no default until `time` (years)."""
-        return jnp.exp(-self._hazards(0.0, jnp.reshape(time, 1))[0])
+        return jnp.exp(-self.cumulative_hazards(0.0, jnp.reshape(time, 1))[0])
 
     @property
-    def _shares(self) -> Float[Array, "*names"]:
+    def shares(self) -> Float[Array, "*names"]:
         """Each name's fraction of the pool; one number if they are alike."""
         if self.notionals is None:
             return jnp.asarray(1 / len(self.hazard_rates))
@@ -181,11 +181,11 @@ class CreditPool(AbstractModel):
         spent = jnp.where(since < 0, 0, jnp.where(since < lengths, since, lengths))
         return spent[:-1] - spent[-1]
 
-    def _hazards(self, start: ArrayLike, ends: Array) -> Float[Array, "dates names"]:
+    def cumulative_hazards(self, start: ArrayLike, ends: Array) -> Float[Array, "dates names"]:
         """The hazard rates integrated from `start` to each of `ends`."""
         return product(self._spent(start, ends), self._rates.T)
 
-    def _shock_date(self, start: ArrayLike, date: Array, nodes: int) -> ShockDate:
+    def shock_date(self, start: ArrayLike, date: Array, nodes: int) -> ShockDate:
         """The shock tree at `date`, seen from `start`, with `nodes` counting the catastrophe's."""
         shocks, spent = self.shocks, self._spent(start, date[None])[0]
         assert shocks is not None
@@ -202,19 +202,19 @@ class CreditPool(AbstractModel):
         hazards = shock_table(jnp.sum(rates * spent, axis=1), jumps, counts)
         return ShockDate(expected, jnp.sum(fatal * spent), counts, hazards, jumps)
 
-    def _table(
+    def default_table(
         self, start: ArrayLike, date: Array, nodes: int
     ) -> tuple[Float[Array, " nodes"], Float[Array, "names nodes"]]:
         """The common nodes' weights at `date`, and on each the chances of default since `start`."""
         if self.shocks is not None:
-            tree = self._shock_date(start, date, nodes)
+            tree = self.shock_date(start, date, nodes)
             return tree.weights, tree.chances
-        hazards = self._hazards(start, date[None])[0]
+        hazards = self.cumulative_hazards(start, date[None])[0]
         if self.correlation is not None:
             return gaussian_table(hazards, equal_loading(self.correlation), nodes)
         if self.loadings is not None:
             return gaussian_table(hazards, self.loadings, nodes)
         return jnp.ones(1), -jnp.expm1(-hazards)[:, None]
 
-    def _shifted(self, vol: Float[Array, ""], rate: Float[Array, ""]) -> "CreditPool":
+    def with_shifts(self, vol: Float[Array, ""], rate: Float[Array, ""]) -> "CreditPool":
         return self

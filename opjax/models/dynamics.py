@@ -12,8 +12,7 @@ from opjax.generators.base import Banded, Dense
 from opjax.generators.product import Product
 from opjax.generators.subordination import gamma_clock, splice_jumps
 from opjax.lattice.differences import central_bands
-from opjax.models.base import AbstractSpotModel, VolShifted
-from opjax.models.composite import Composite
+from opjax.models.base import AbstractSpotModel, Composite, VolShifted
 from opjax.models.regimes import Reach, RegimeChain
 from opjax.models.volatility import BlackScholes, Diffusion, LocalVol
 
@@ -47,7 +46,7 @@ class Dynamics:
         return isinstance(self.today.diffusion, BlackScholes | None) and self.today.clock is None
 
     @property
-    def has_leaps(self) -> bool:
+    def has_dense_jumps(self) -> bool:
         """Whether spot can jump, which makes its generator dense."""
         return self.today.jumps is not None or self.today.clock is not None
 
@@ -79,7 +78,7 @@ class Dynamics:
         if parts.diffusion is None and parts.regimes is None:
             return jnp.zeros((1, nodes.size))
         flat = jnp.ones(nodes.size)
-        local = flat if parts.diffusion is None else parts.diffusion._node_vol(nodes, time)
+        local = flat if parts.diffusion is None else parts.diffusion.node_vol(nodes, time)
         vols = scales[:, None] * jnp.atleast_2d(local)
         if not isinstance(self.model, VolShifted):
             return vols

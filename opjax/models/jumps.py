@@ -160,7 +160,7 @@ class InverseGaussianJumps(AbstractJumps):
     beta: Float[Array, ""] = number(REAL)
     delta: Float[Array, ""] = number(NON_NEGATIVE)
 
-    def _rules(self) -> Iterator[Rule]:
+    def field_rules(self) -> Iterator[Rule]:
         return inverse_gaussian_rules(self.alpha, self.beta)
 
     def atoms(self, count: int) -> Atoms:

@@ -6,8 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from opjax._fields import FRACTION, NON_NEGATIVE, POSITIVE, REAL, Rule, number
-from opjax.models.base import AbstractSpotModel
-from opjax.models.composite import Composite
+from opjax.models.base import AbstractSpotModel, Composite
 from opjax.models.jumps import (
     ABOVE_ONE,
     ACTIVITY,
@@ -54,7 +53,7 @@ class VarianceGamma(AbstractSpotModel):
     nu: Float[Array, ""] = number(POSITIVE)
     theta: Float[Array, ""] = number(REAL)
 
-    def _rules(self) -> Iterator[Rule]:
+    def field_rules(self) -> Iterator[Rule]:
         yield (
             self.nu * (self.theta + self.sigma**2 / 2) < 1,
             "nu (theta + sigma^2 / 2) must be below 1, or spot has no mean; lower `nu` or `theta`",
@@ -86,7 +85,7 @@ class NIG(AbstractSpotModel):
     beta: Float[Array, ""] = number(REAL)
     delta: Float[Array, ""] = number(POSITIVE)
 
-    def _rules(self) -> Iterator[Rule]:
+    def field_rules(self) -> Iterator[Rule]:
         return inverse_gaussian_rules(self.alpha, self.beta)
 
     def parts(self, time: ArrayLike) -> Composite:

@@ -58,7 +58,7 @@ class Regimes(AbstractRegimes):
     generator: Float[Array, "m m"] = number(REAL, ndim=2)
     start_regime: int = count(0, default=0)
 
-    def _rules(self) -> Iterator[Rule]:
+    def field_rules(self) -> Iterator[Rule]:
         return regime_rules(self.vols.size, self.generator, self.start_regime)
 
     def reach(self, horizon: Array) -> Reach:

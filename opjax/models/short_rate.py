@@ -23,22 +23,22 @@ class AbstractRateModel(AbstractModel):
     fits_curve: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def _start(self) -> Float[Array, ""]:
+    def start_state(self) -> Float[Array, ""]:
         """Today's state."""
 
     @abc.abstractmethod
-    def _nodes(self, horizon: Array, focus: Array, cells: int) -> Nodes:
+    def nodes(self, horizon: Array, focus: Array, cells: int) -> Nodes:
         """A lattice that reaches to `horizon` and resolves the law at the earlier time `focus`."""
 
     @abc.abstractmethod
-    def _motion(self, nodes: Nodes) -> tuple[Nodes, Nodes]:
+    def motion(self, nodes: Nodes) -> tuple[Nodes, Nodes]:
         """The state's drift and variance per year."""
 
-    def _rate(self, state: Nodes, time: ArrayLike, forward: Array) -> Nodes:
+    def short_rate(self, state: Nodes, time: ArrayLike, forward: Array) -> Nodes:
         """The short rate in each state, given the market's `forward` rate at `time`."""
         return state
 
-    def _shifted(self, vol: Float[Array, ""], rate: Float[Array, ""]) -> "AbstractRateModel":
+    def with_shifts(self, vol: Float[Array, ""], rate: Float[Array, ""]) -> "AbstractRateModel":
         model = eqx.tree_at(lambda m: m.sigma, self, self.sigma + vol)
         if self.fits_curve:
             return model
@@ -80,15 +80,15 @@ class Vasicek(AbstractRateModel):
     theta: Float[Array, ""] = number(REAL)
     sigma: Float[Array, ""] = number(NON_NEGATIVE)
 
-    def _start(self) -> Array:
+    def start_state(self) -> Array:
         return self.r0
 
-    def _nodes(self, horizon: Array, focus: Array, cells: int) -> Nodes:
+    def nodes(self, horizon: Array, focus: Array, cells: int) -> Nodes:
         end = self.theta + (self.r0 - self.theta) * jnp.exp(-self.kappa * horizon)
         times = jnp.stack([horizon, focus])
         return _gaussian_nodes(self.r0, end, self.kappa, self.sigma, times, cells)
 
-    def _motion(self, nodes: Nodes) -> tuple[Nodes, Nodes]:
+    def motion(self, nodes: Nodes) -> tuple[Nodes, Nodes]:
         return self.kappa * (self.theta - nodes), jnp.full_like(nodes, self.sigma**2)
 
 
@@ -104,13 +104,13 @@ class CIR(AbstractRateModel):
     theta: Float[Array, ""] = number(NON_NEGATIVE)
     sigma: Float[Array, ""] = number(NON_NEGATIVE)
 
-    def _start(self) -> Array:
+    def start_state(self) -> Array:
         return self.r0
 
-    def _nodes(self, horizon: Array, focus: Array, cells: int) -> Nodes:
+    def nodes(self, horizon: Array, focus: Array, cells: int) -> Nodes:
         return _root_nodes(self.r0, self.kappa, self.theta, self.sigma, horizon, cells)
 
-    def _motion(self, nodes: Nodes) -> tuple[Nodes, Nodes]:
+    def motion(self, nodes: Nodes) -> tuple[Nodes, Nodes]:
         return self.kappa * (self.theta - nodes), self.sigma**2 * nodes
 
 
@@ -124,17 +124,17 @@ class Bessel(AbstractRateModel):
     drift: Float[Array, ""] = number(NON_NEGATIVE)
     sigma: Float[Array, ""] = number(NON_NEGATIVE)
 
-    def _start(self) -> Array:
+    def start_state(self) -> Array:
         return self.r0
 
-    def _nodes(self, horizon: Array, focus: Array, cells: int) -> Nodes:
+    def nodes(self, horizon: Array, focus: Array, cells: int) -> Nodes:
         kappa = 0.01 / (horizon + 1e-6)  # a pull this weak toward a far mean is a steady drift
         return _root_nodes(self.r0, kappa, self.r0 + self.drift / kappa, self.sigma, horizon, cells)
 
-    def _motion(self, nodes: Nodes) -> tuple[Nodes, Nodes]:
+    def motion(self, nodes: Nodes) -> tuple[Nodes, Nodes]:
         return jnp.full_like(nodes, self.drift), self.sigma**2 * nodes
 
-    def _shifted(self, vol: Float[Array, ""], rate: Float[Array, ""]) -> "Bessel":
+    def with_shifts(self, vol: Float[Array, ""], rate: Float[Array, ""]) -> "Bessel":
         return eqx.tree_at(lambda m: (m.sigma, m.r0), self, (self.sigma + vol, self.r0 + rate))
 
 
@@ -150,24 +150,24 @@ class Jacobi(AbstractRateModel):
     sigma: Float[Array, ""] = number(NON_NEGATIVE)
     ceiling: Float[Array, ""] = number(POSITIVE, default=1.0)
 
-    def _rules(self) -> Iterator[Rule]:
+    def field_rules(self) -> Iterator[Rule]:
         is_below = (self.r0 <= self.ceiling) & (self.theta <= self.ceiling)
         yield is_below, "`r0` and `theta` must not exceed `ceiling`"
 
-    def _start(self) -> Array:
+    def start_state(self) -> Array:
         return self.r0 / self.ceiling
 
-    def _nodes(self, horizon: Array, focus: Array, cells: int) -> Nodes:
+    def nodes(self, horizon: Array, focus: Array, cells: int) -> Nodes:
         mean = self.theta / self.ceiling
-        reach = square_root_reach(self._start(), self.kappa, mean, self.sigma, horizon)
+        reach = square_root_reach(self.start_state(), self.kappa, mean, self.sigma, horizon)
         ends = jnp.arcsin(jnp.minimum(jnp.stack([reach.lower, reach.upper]), 1))
         return jnp.sin(uniform(ends[0], ends[1], cells)) ** 2
 
-    def _motion(self, nodes: Nodes) -> tuple[Nodes, Nodes]:
+    def motion(self, nodes: Nodes) -> tuple[Nodes, Nodes]:
         drift = self.kappa * (self.theta / self.ceiling - nodes)
         return drift, self.sigma**2 * nodes * (1 - nodes)
 
-    def _rate(self, state: Nodes, time: ArrayLike, forward: Array) -> Nodes:
+    def short_rate(self, state: Nodes, time: ArrayLike, forward: Array) -> Nodes:
         return self.ceiling * state
 
 
@@ -178,20 +178,20 @@ class _AbstractFitted(AbstractRateModel):
     sigma: Float[Array, ""] = number(NON_NEGATIVE)
     fits_curve: ClassVar[bool] = True
 
-    def _start(self) -> Array:
+    def start_state(self) -> Array:
         return jnp.zeros(())
 
-    def _nodes(self, horizon: Array, focus: Array, cells: int) -> Nodes:
+    def nodes(self, horizon: Array, focus: Array, cells: int) -> Nodes:
         return _gaussian_nodes(0.0, 0.0, self.kappa, self.sigma, jnp.stack([horizon, focus]), cells)
 
-    def _motion(self, nodes: Nodes) -> tuple[Nodes, Nodes]:
+    def motion(self, nodes: Nodes) -> tuple[Nodes, Nodes]:
         return -self.kappa * nodes, jnp.full_like(nodes, self.sigma**2)
 
 
 class HullWhite(_AbstractFitted):
     """A normal short rate with mean reversion `kappa` and vol `sigma`, fitted to the curve."""
 
-    def _rate(self, state: Nodes, time: ArrayLike, forward: Array) -> Nodes:
+    def short_rate(self, state: Nodes, time: ArrayLike, forward: Array) -> Nodes:
         return state + forward + (self.sigma * _memory(self.kappa, time)) ** 2 / 2
 
 
@@ -201,6 +201,6 @@ class BlackKarasinski(_AbstractFitted):
     The curve's forward rates must be positive.
     """
 
-    def _rate(self, state: Nodes, time: ArrayLike, forward: Array) -> Nodes:
+    def short_rate(self, state: Nodes, time: ArrayLike, forward: Array) -> Nodes:
         level = jnp.where(forward > 0, forward, jnp.nan)
         return level * jnp.exp(state - self.sigma**2 * _memory(2 * self.kappa, time) / 2)

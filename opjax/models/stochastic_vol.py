@@ -16,11 +16,10 @@ from opjax._fields import (
     number,
     part,
 )
-from opjax.models.base import AbstractSpotModel
-from opjax.models.composite import Composite, GammaClock
+from opjax.models.base import AbstractDiffusion, AbstractSpotModel, Composite, GammaClock
 from opjax.models.jumps import ABOVE_ONE, ExponentialJumps, NormalJumps
 from opjax.models.regimes import LognormalVol, Regimes, SquareRootVariance, regime_rules
-from opjax.models.volatility import CEV, AbstractDiffusion, power
+from opjax.models.volatility import CEV, power
 
 
 class _AbstractHeston(AbstractSpotModel):
@@ -105,7 +104,7 @@ class RegimeSwitching(AbstractSpotModel):
     generator: Float[Array, "m m"] = number(REAL, ndim=2)
     start_regime: int = count(0, default=0)
 
-    def _rules(self) -> Iterator[Rule]:
+    def field_rules(self) -> Iterator[Rule]:
         return regime_rules(self.vols.size, self.generator, self.start_regime)
 
     def parts(self, time: ArrayLike) -> Composite:
@@ -135,7 +134,7 @@ class GammaRegimes(AbstractSpotModel):
     reference: Float[Array, ""] = number(POSITIVE)
     start_regime: int = count(0, default=0)
 
-    def _rules(self) -> Iterator[Rule]:
+    def field_rules(self) -> Iterator[Rule]:
         yield (
             self.vols.shape == self.betas.shape == self.nu_up.shape == self.nu_down.shape,
             "`vols`, `betas`, `nu_up` and `nu_down` must each have one number a regime",

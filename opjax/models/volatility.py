@@ -1,8 +1,6 @@
 """Diffusions of spot. Each is a model, and also the volatility part of a `Composite`."""
 
-import abc
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
@@ -12,29 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from opjax._fields import NON_NEGATIVE, POSITIVE, REAL, Rule, as_pytree, choice, increasing, number
 from opjax.market import KNOT_TIME
-from opjax.models.base import AbstractSpotModel
-
-if TYPE_CHECKING:
-    from opjax.models.composite import Composite
-
-
-class AbstractDiffusion(AbstractSpotModel):
-    """dS = (rate - yield) S dt + vol(S, t) S dW."""
-
-    @abc.abstractmethod
-    def local_vol(
-        self, spot: Float[Array, " n"], time: Float[ArrayLike, ""]
-    ) -> Float[Array, "*regimes n"]:
-        """The volatility (a decimal per root year) at each `spot`, at `time` (years)."""
-
-    def _node_vol(self, nodes: Float[Array, " n"], time: ArrayLike) -> Float[Array, "*regimes n"]:
-        """The volatility that stands for the cell around each node."""
-        return self.local_vol(nodes, time)
-
-    def parts(self, time: Float[ArrayLike, ""]) -> "Composite":
-        from opjax.models.composite import Composite  # it is built from these classes
-
-        return Composite(diffusion=self)
+from opjax.models.base import AbstractDiffusion
 
 
 class BlackScholes(AbstractDiffusion):
@@ -73,7 +49,7 @@ class LocalVol(AbstractDiffusion):
     strikes: Float[Array, "*times knots"] = number(POSITIVE, ndim=(1, 2))
     vols: Float[Array, "times knots"] = number(POSITIVE, ndim=2)
 
-    def _rules(self) -> Iterator[Rule]:
+    def field_rules(self) -> Iterator[Rule]:
         shape = (self.times.size, self.strikes.shape[-1])
         yield (
             self.vols.shape == shape
@@ -95,7 +71,7 @@ class LocalVol(AbstractDiffusion):
         rises = jnp.where(spans > 0, jnp.diff(heights), 0)
         return jnp.exp(heights[0] + jnp.sum(jnp.clip(climbed, 0, 1) * rises, axis=1))
 
-    def _node_vol(self, nodes: Float[Array, " n"], time: ArrayLike) -> Float[Array, " n"]:
+    def node_vol(self, nodes: Float[Array, " n"], time: ArrayLike) -> Float[Array, " n"]:
         # A chain spends the right time near a node if 1 / variance is averaged under its hat
         # function. Sampling at the node alone would make prices jitter as knots cross cells.
         points, weights = np.polynomial.legendre.leggauss(3)
@@ -121,7 +97,7 @@ class Diffusion(AbstractDiffusion):
     vol: Callable[[Array, Array], Array] = eqx.field(converter=as_pytree)
     time_dependent: bool = choice(True, False, default=True)
 
-    def _rules(self) -> Iterator[Rule]:
+    def field_rules(self) -> Iterator[Rule]:
         yield callable(self.vol), "`vol` must be a function of spot and time, or use BlackScholes"
 
     def local_vol(self, spot: Float[Array, " n"], time: ArrayLike) -> Float[Array, " n"]:

@@ -30,7 +30,7 @@ class AbstractFit(Checked):
     m1: eqx.AbstractVar[Array]
     m2: eqx.AbstractVar[Array]
 
-    def _rules(self) -> Iterable[Rule]:
+    def field_rules(self) -> Iterable[Rule]:
         yield self.m1.shape == self.m2.shape, "m1 and m2 must have one shape"
         yield self.m2 >= self.m1**2 * (1 - 1e-4), "m2 must be at least m1^2; pass raw moments"
 

@@ -110,7 +110,7 @@ def _payoffs_given_factor(
     """The mean payoff at `date` on each node of the global tree, discounted to today."""
     tree = _tree(model, option, level)
     spots = _spots_by_score(model, market, date, (tree.edges[:-1], tree.edges[1:]), level, elapsed)
-    arguments = tree, model.hierarchy, option._weighted(spots), option.strike.ravel()
+    arguments = tree, model.hierarchy, option.weighted(spots), option.strike.ravel()
     if option.payoff == "weighted_sum":
         frequencies = (64 if len(spots) <= _FEW_ASSETS else 12) * level.detail
         calls, puts = sum_excess(*arguments, frequencies)
@@ -140,7 +140,7 @@ def _exercised_on_factor(
     elapsed: Array | None,
 ) -> Array:
     """The value under the best exercise rule that sees only the global tree."""
-    dates, tree = contract._dates(), _tree(model, contract.option, level)
+    dates, tree = contract.decision_dates(), _tree(model, contract.option, level)
     waits = dates - _now(elapsed)
     # Counts at two dates share the earlier coins, which ties them as a loading would.
     loadings = jnp.append(jnp.sqrt(waits[:-1] / waits[1:]), 0)
@@ -164,7 +164,7 @@ def _joint_value(
     elapsed: Array | None,
 ) -> Array:
     """The first column of a contract's values, by backward induction on all assets at once."""
-    assets, dates = len(model.models), contract._dates()
+    assets, dates = len(model.models), contract.decision_dates()
     if assets not in _JOINT_LATTICES:
         remedy = 'set rule="lower_bound"' if isinstance(contract, BermudanBasket) else "use fewer"
         raise LimitError(
@@ -182,9 +182,9 @@ def _joint_value(
     def back(values: Array, index: Array) -> tuple[Array, None]:
         held = lattice.expect(values, waits[index] / waits[index + 1])
         held *= discounts[index + 1] / discounts[index]
-        return contract._update(JointState(spots[index], index), held), None
+        return contract.updated_values(JointState(spots[index], index), held), None
 
-    values = contract._final(JointState(spots[-1], dates.size - 1))
+    values = contract.final_values(JointState(spots[-1], dates.size - 1))
     values = jax.lax.scan(back, values, jnp.arange(dates.size - 1), reverse=True)[0]
     return lattice.mean(values[:1])[0] * discounts[0] / market.discount(_now(elapsed))
 

@@ -27,7 +27,7 @@ class CDSQuotes(Checked):
     tenors: Float[Array, "*tenors"] = number(KNOT_TIME, ndim=(0, 1))
     recovery: Float[Array, "*names"] = number(RECOVERY, ndim=(0, 1))
 
-    def _rules(self) -> Iterator[Rule]:
+    def field_rules(self) -> Iterator[Rule]:
         yield (
             self.spreads.shape[1:] == self.tenors.shape and self.spreads.size > 0,
             f"`spreads` is of shape {self.spreads.shape} for {self.tenors.size} `tenors`; give a "

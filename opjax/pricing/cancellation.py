@@ -45,7 +45,7 @@ def cancellation_rules(model: CreditPool, contract: Cancellable, market: Market)
     yield from swap_rules(model, contract.tranche, market)
     if contract.rule == "optimal":
         fields = {"hazard_rates": model.hazard_rates, "recovery": model.recovery}
-        fields |= {"notionals": model._shares, "shocks.loading": model.shocks.loading}
+        fields |= {"notionals": model.shares, "shocks.loading": model.shocks.loading}
         for name, value in fields.items():
             yield (
                 value.ndim == 0 or value == value[0],
@@ -107,7 +107,7 @@ def _right_to_cancel(
     tranche, shocks, nodes = contract.tranche, model.shocks, SHOCK_NODES * level.detail
     assert shocks is not None
     times, is_date = _times(contract, now, level)
-    trees = jax.vmap(lambda time: model._shock_date(now, time, nodes))(times)
+    trees = jax.vmap(lambda time: model.shock_date(now, time, nodes))(times)
     if contract.rule == "optimal":
         losses, start, move = _seeing_defaults(model, tranche, trees)
     else:
@@ -120,7 +120,7 @@ def _right_to_cancel(
         return values.at[:-1].set(calm + fatal * (values[-1] - calm))
 
     discounts = market.discount((times[1:] + times[:-1]) / 2)
-    premiums = tranche.spread * jnp.diff(tranche._annuity(market, times))
+    premiums = tranche.spread * jnp.diff(tranche.annuity(market, times))
 
     @jax.checkpoint
     def back(values: Array, step: Array) -> tuple[Array, None]:

@@ -67,7 +67,7 @@ def spot_chain(
     Where returns do not depend on spot and no barrier is fixed in it, the lattice moves with the
     forward, so that no drift can dominate. Only barriers give the nodes a gradient.
     """
-    spot = market._spot
+    spot = market.checked_spot
     moves = follow_forward and dynamics.is_scale_free and knock is None
     anchor = spot
     if knock is not None and knock.rebate is not None:
@@ -81,7 +81,7 @@ def spot_chain(
     logs, inside = _log_nodes(lower, upper, width, pins, knock, cells * level.resolution, level)
     nodes = anchor * jnp.exp(logs)
     regime_nodes, regime_start = dynamics.regime_nodes(spread, regime_cells * level.detail)
-    shape = (regime_nodes.size, nodes.size, nodes.size if dynamics.has_leaps else 3)
+    shape = (regime_nodes.size, nodes.size, nodes.size if dynamics.has_dense_jumps else 3)
     check_size("the generator", (8, *shape), "lower `resolution`, or loosen `tolerance`")
 
     is_constant = dynamics.model.breaks().size == 0 and not dynamics.varies_continuously
@@ -90,7 +90,7 @@ def spot_chain(
     def generator(segment: Segments) -> Product:
         if moves:
             return dynamics.generator(nodes, regime_nodes, segment.middle, 0.0, horizon, 0.0, leaps)
-        drift = market._instant(segment.middle)[1]
+        drift = market.forward_rates(segment.middle)[1]
         # Central differences ring where drift swamps the model's own noise, so add some there.
         own = spread.width**2 / (jax.lax.stop_gradient(horizon) + 1e-12)
         needed = jnp.abs(drift) * jnp.asarray(jnp.gradient(logs)) / 4
@@ -103,7 +103,7 @@ def spot_chain(
     return Chain(
         nodes=nodes,
         generator=generator,
-        short_rate=lambda segment: market._instant(segment.middle)[0],
+        short_rate=lambda segment: market.forward_rates(segment.middle)[0],
         level=lambda time: nodes * growth(time),
         position=lambda elapsed: spot / growth(elapsed),
         regime_start=regime_start,
@@ -118,7 +118,7 @@ def log_range(
     market, horizon = jax.lax.stop_gradient((market, horizon))
     lower, upper, drift = -spread.down, spread.up, jnp.zeros(())
     if market.dividends is not None:
-        share = market.forward(horizon) * jnp.exp(-market.carry(horizon)) / market._spot
+        share = market.forward(horizon) * jnp.exp(-market.carry(horizon)) / market.checked_spot
         lowest = jnp.exp(lower) - (1 - share)
         lower = jnp.log(jnp.maximum(lowest, jnp.exp(lower) * 0.02))
         drift = -jnp.log(jnp.maximum(share, 0.1))
@@ -169,15 +169,15 @@ def rate_chain(
 ) -> Chain:
     """A short-rate model, shifted on each segment to reprice the curve if it is of that kind."""
     fixed, horizon, focus = jax.lax.stop_gradient((model, segments.end[-1], focus))
-    nodes = fixed._nodes(horizon, focus, _RATE_CELLS * level.detail)
-    bands = central_bands(nodes, *model._motion(nodes))
+    nodes = fixed.nodes(horizon, focus, _RATE_CELLS * level.detail)
+    bands = central_bands(nodes, *model.motion(nodes))
 
     def rate_at(time: ArrayLike, shift: ArrayLike = 0.0) -> Array:
-        return model._rate(nodes + shift, time, market._instant(time)[0])
+        return model.short_rate(nodes + shift, time, market.forward_rates(time)[0])
 
     shifts = jnp.zeros_like(segments.start)
     if model.fits_curve:
-        start = point_mass(nodes, model._start())
+        start = point_mass(nodes, model.start_state())
         shifts = _fitted_shifts(bands, rate_at, start, market, segments, level.size)
 
     def short_rate(segment: Segments) -> Array:
@@ -192,7 +192,7 @@ def rate_chain(
         generator=lambda segment: Product(Banded(bands[None])),
         short_rate=short_rate,
         level=observed,
-        position=lambda elapsed: model._start(),
+        position=lambda elapsed: model.start_state(),
         regime_start=jnp.ones(1),
         inside=(-1, nodes.size),
     )

@@ -56,10 +56,12 @@ class _Pricer:
         market, now = self.market, 0.0 if self.elapsed is None else self.elapsed
         if market.dividends is not None:  # a share that has fallen far cannot pay them in full
             return self.price(Terms(time, lambda state: state.level))
-        return self.bond(time) * market._spot * jnp.exp(market.carry(time) - market.carry(now))
+        return (
+            self.bond(time) * market.checked_spot * jnp.exp(market.carry(time) - market.carry(now))
+        )
 
     def reach(self, horizon: Array) -> tuple[Array, Array, Array]:
-        spread = self._dynamics.spread(self.market._spot, horizon)
+        spread = self._dynamics.spread(self.market.checked_spot, horizon)
         lower, upper, width = log_range(spread, self.market, horizon, moves=False)
         return -lower, upper, width
 
@@ -152,4 +154,4 @@ def composed_outcome(
     elapsed: Array | None,
     shared: dict,
 ) -> Outcome:
-    return Outcome(*contract._worth(_Pricer(model, market, level, elapsed, shared)))
+    return Outcome(*contract.value_from(_Pricer(model, market, level, elapsed, shared)))

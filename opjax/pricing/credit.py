@@ -51,7 +51,7 @@ def swap_rules(model: CreditPool, contract: AbstractCreditSwap, market: Market) 
 @jax.jit
 def _shocks_left_out(model: CreditPool, expiry: Array) -> Array:
     """The share of the pool that is alive on the last node of the coarsest shock tree."""
-    tree = model._shock_date(0.0, expiry, SHOCK_NODES * SIZES[0])
+    tree = model.shock_date(0.0, expiry, SHOCK_NODES * SIZES[0])
     return tree.counts[-1] * jnp.exp(-tree.hazards[:, -1]).mean()
 
 
@@ -63,7 +63,7 @@ def leg_weights(
     The protection weighs the expected loss so far, and a unit spread the surviving notional.
     """
     discounts = jnp.pad(market.discount((times[1:] + times[:-1]) / 2), 1)
-    accruals = jnp.pad(jnp.diff(contract._annuity(market, times)), 1)
+    accruals = jnp.pad(jnp.diff(contract.annuity(market, times)), 1)
     return -jnp.diff(discounts), (accruals[1:] + accruals[:-1]) / 2
 
 
@@ -72,7 +72,7 @@ def tranche_losses(
 ) -> Float[Array, "tranches nodes"]:
     """The expected loss on each common node, as a fraction of each tranche."""
     bounds = jnp.stack([tranche.attachment.ravel(), tranche.detachment.ravel()])
-    sizes = model._shares * (1 - model.recovery)
+    sizes = model.shares * (1 - model.recovery)
     excess = loss_excess(chances, sizes, bounds.ravel(), _buckets(model, level))
     lower, upper = excess.reshape(2, -1, chances.shape[1])
     return (lower - upper) / (bounds[1] - bounds[0])[:, None]
@@ -101,10 +101,10 @@ def _through_time(
     nodes = 16 * effort if model.shocks is None else SHOCK_NODES * level.detail
     shape = (count * names + 8 * _buckets(model, level), nodes)
     check_size("the pool's tables", (2, *shape), "lower `resolution`, or use fewer names")
-    sizes = model._shares * (1 - model.recovery + 1e-12)
+    sizes = model.shares * (1 - model.recovery + 1e-12)
 
     def clock(dates: Array) -> Array:
-        lost = jnp.sum(-jnp.expm1(-model._hazards(now, dates)) * sizes, axis=1)
+        lost = jnp.sum(-jnp.expm1(-model.cumulative_hazards(now, dates)) * sizes, axis=1)
         return jnp.sqrt(lost + 1e-12 * jnp.sum(sizes) * dates)
 
     readings = jnp.concatenate([jnp.zeros(1), clock(times[1:])])
@@ -112,7 +112,7 @@ def _through_time(
     shares = jnp.interp(*jax.lax.stop_gradient((targets**2, readings**2, times / times[-1])))
     dates = shares * (times[-1] - now) + now
 
-    weights, chances = jax.vmap(lambda date: model._table(now, date, nodes))(dates)
+    weights, chances = jax.vmap(lambda date: model.default_table(now, date, nodes))(dates)
     # In a reverse pass, recomputing a date's law is faster than fetching it from memory.
     means = jnp.sum(jax.lax.map(jax.checkpoint(given), chances) * weights[:, None], axis=-1)
     knots = jnp.concatenate([jnp.zeros(1), clock(dates)])
@@ -154,8 +154,8 @@ def _expected_losses(
         reached = _through_time(model, is_reached, times, now, level)
         return (1 - model.recovery.mean()) * reached, reached
     assert isinstance(contract, CDS | CDSIndex)
-    shares = np.arange(names) == contract.name if isinstance(contract, CDS) else model._shares
-    gone = shares * -jnp.expm1(-model._hazards(now, times[1:]))
+    shares = np.arange(names) == contract.name if isinstance(contract, CDS) else model.shares
+    gone = shares * -jnp.expm1(-model.cumulative_hazards(now, times[1:]))
     both = jnp.stack([jnp.sum(gone * (1 - model.recovery), axis=1), gone.sum(axis=1)])
     paid, retired = jnp.pad(both, ((0, 0), (1, 0)))[..., None]
     return paid, retired

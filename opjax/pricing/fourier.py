@@ -69,7 +69,7 @@ def fourier_state_prices(
     The transform is taken along Re z = 1/2, where every martingale's moments exist. Finer levels
     take a wider window and higher frequencies, so both truncations show in the error estimate.
     """
-    spot, now = market._spot, 0.0 if elapsed is None else elapsed
+    spot, now = market.checked_spot, 0.0 if elapsed is None else elapsed
     forward = spot * jnp.exp(market.carry(expiry) - market.carry(now))
     spread = dynamics.spread(spot, expiry)
     regime_nodes, start = dynamics.regime_nodes(spread, _REGIME_CELLS * level.detail)

@@ -25,7 +25,7 @@ from opjax.pricing.products import product_outcome
 
 
 def _contract_rules(model: Any, contract: AbstractContract, market: Market) -> Iterable[Rule]:
-    return contract._market_rules(market)
+    return contract.market_rules(market)
 
 
 class Method(NamedTuple):

@@ -104,6 +104,6 @@ def move_sum_columns(
 
         kernel, values = backward_induction(body, (identity, values), plan.segments)[0]
 
-    previous = market._spot if total.previous is None else total.previous
+    previous = market.checked_spot if total.previous is None else total.previous
     values = algebra.times(factors(previous[None], 0), values).reshape(-1, shape[2])
     return read_today(plan, terms, jnp.matmul(kernel, values, precision="highest"), elapsed)

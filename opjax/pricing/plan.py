@@ -13,10 +13,10 @@ from opjax.contracts.schedule import Schedule
 from opjax.contracts.terms import Event, State, Terms, Values
 from opjax.lattice.interpolation import stencil
 from opjax.market import Market
-from opjax.models.base import AbstractModel, AbstractSpotModel
+from opjax.models.base import AbstractDiffusion, AbstractModel, AbstractSpotModel
 from opjax.models.dynamics import Dynamics
 from opjax.models.short_rate import AbstractRateModel
-from opjax.models.volatility import AbstractDiffusion, LocalVol
+from opjax.models.volatility import LocalVol
 from opjax.pricing.chains import Chain, rate_chain, spot_chain
 from opjax.pricing.level import Level, check_size
 from opjax.pricing.timeline import Segments, even_segments, merged_segments
@@ -67,14 +67,14 @@ def make_plan(
     is_continuous = len(dated) < len(terms.events)
     if isinstance(model, AbstractRateModel):
         dynamics, is_split, is_dense, varies = None, False, False, model.fits_curve
-        breaks = market._breaks() if model.fits_curve else jnp.zeros(0)
+        breaks = market.breaks() if model.fits_curve else jnp.zeros(0)
     else:
         assert isinstance(model, AbstractSpotModel)
         dynamics = Dynamics(model)
         parts, varies = dynamics.today, dynamics.varies_continuously
         is_split = parts.regimes is not None
-        is_dense = dynamics.has_leaps
-        breaks = jnp.concatenate([model.breaks(), market._breaks()])
+        is_dense = dynamics.has_dense_jumps
+        breaks = jnp.concatenate([model.breaks(), market.breaks()])
         if market.dividends is not None:
             dated = (dividend_event(market.dividends), *dated)
 

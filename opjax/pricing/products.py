@@ -57,5 +57,5 @@ def product_outcome(
     price = terms_price(model, terms, market, level, elapsed)
     # Jumps widen the lattice, which leaves few cells across a free boundary.
     is_free = any(event.dates.is_continuous for event in terms.events)
-    is_rough = is_free and isinstance(model, AbstractSpotModel) and Dynamics(model).has_leaps
+    is_rough = is_free and isinstance(model, AbstractSpotModel) and Dynamics(model).has_dense_jumps
     return Outcome(price, roughness=0.1 * is_rough)

@@ -122,7 +122,7 @@ def return_sum_columns(
     level: Level,
     elapsed: Array | None,
 ) -> Float[Array, " columns"]:
-    schedule, spot = total.dates, market._spot
+    schedule, spot = total.dates, market.checked_spot
     if schedule.is_continuous:
         schedule = Schedule(count=_DATES * level.size * level.detail)
     ends = schedule.dates(total.expiry)
@@ -153,7 +153,7 @@ def return_sum_columns(
     indices = jnp.arange(1, ends.size)
     if schedule.count and dynamics.model.breaks().size == 0 and not total.uses_index:
         period = returns.between(0.0, ends[0])
-        if market._breaks().size == 0:
+        if market.breaks().size == 0:
             matrices = later(period, carries[0], 0)
             step = lambda v, _: (carried(matrices, v), None)  # noqa: E731
         elif ends.size <= _FEW_PERIODS:

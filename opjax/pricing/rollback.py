@@ -35,7 +35,7 @@ def roll_back(
         # Weights that overshoot need the chain to mix between dates, or they would compound.
         strength = jax.lax.stop_gradient(jnp.minimum(5 * moves.exit_rates * spacing, 1))
         return State(
-            chain.level(time)[:, None], time, period=spacing, _strength=strength[..., None]
+            chain.level(time)[:, None], time, period=spacing, smoothing=strength[..., None]
         )
 
     def apply(event: Event, state: State, values: Values) -> Values:

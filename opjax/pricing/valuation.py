@@ -55,7 +55,7 @@ def extrapolated(
         return value, error + jax.lax.stop_gradient(rounding + slack)
 
     value, error = limit([outcome.price for outcome in outcomes], outcomes[-1].slack)
-    floor = contract._floor(market)
+    floor = contract.least_price(market)
     if floor is not None:
         # A price that cannot be told from exercise takes the greeks of exercise.
         value = jnp.where(value < floor + 0.1 * error * jnp.greater(floor, 0), floor, value)
@@ -65,7 +65,7 @@ def extrapolated(
     return Valuation(value, error, *limit(pars, outcomes[-1].par_slack))
 
 
-def spoiler(model: AbstractModel, contract: AbstractContract, market: Market) -> Array:
+def nan_if_invalid(model: AbstractModel, contract: AbstractContract, market: Market) -> Array:
     """1, or NaN if a number is outside its domain. As a factor it spoils gradients too."""
     parts = model.parts(0.0) if isinstance(model, AbstractSpotModel) else None
     paired = [jnp.all(holds) for holds, _ in method_for(contract).rules(model, contract, market)]
@@ -77,7 +77,7 @@ def spoiler(model: AbstractModel, contract: AbstractContract, market: Market) ->
 def _valuation(
     model: AbstractModel, contract: AbstractContract, market: Market, resolution: int
 ) -> Valuation:
-    factor = spoiler(model, contract, market)
+    factor = nan_if_invalid(model, contract, market)
     return jax.tree.map(lambda x: x * factor, extrapolated(model, contract, market, resolution))
 
 

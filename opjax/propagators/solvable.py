@@ -121,7 +121,7 @@ class JacobiProcess(AbstractSolvable):
     slope: Array = number(_NEGATIVE)
     noise: Array = number(POSITIVE)
 
-    def _rules(self) -> Iterable[Rule]:
+    def field_rules(self) -> Iterable[Rule]:
         yield self.level + self.slope < 0, "level + slope must be below 0, to drift inward at 1"
 
     def _exponents(self) -> tuple[Array, Array]:
@@ -188,7 +188,7 @@ class Hypergeometric(Checked):
     rho: Array = number(POSITIVE)
     coefficients: Array = number(ndim=1)
 
-    def _rules(self) -> Iterable[Rule]:
+    def field_rules(self) -> Iterable[Rule]:
         yield self.coefficients.shape == (4,), "coefficients must be four numbers"
         c1, c2, c3, c4 = self.coefficients
         yield (c1 >= 0) & (c2 >= 0), "the first two coefficients must be 0 or more, to keep g > 0"

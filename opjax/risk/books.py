@@ -22,8 +22,8 @@ from opjax.pricing.valuation import (
     check_arguments,
     check_tolerance,
     extrapolated,
+    nan_if_invalid,
     refined,
-    spoiler,
 )
 from opjax.risk.greeks import risk, with_rate_shift
 from opjax.risk.strips import Arguments, Program, run_book
@@ -43,7 +43,7 @@ def _figures(result: Any, names: Iterable[str] = ("price", "error", "par", "par_
 def _shifted(arguments: Arguments, vol: Array, rate: Array, spot: Array | None) -> Arguments:
     model, contract, market = arguments
     market = market if spot is None else eqx.tree_at(lambda m: m.spot, market, spot)
-    return model._shifted(vol, rate), contract, with_rate_shift(market, rate)
+    return model.with_shifts(vol, rate), contract, with_rate_shift(market, rate)
 
 
 def _with_greeks(arguments: Arguments, resolution: int) -> Figures:
@@ -93,7 +93,7 @@ def _values(batch: Arguments, resolution: int, greeks: bool) -> Figures:
             figures = _with_greeks(arguments, resolution)
         else:
             figures = _figures(extrapolated(*arguments, resolution))
-        return {name: value * spoiler(*arguments) for name, value in figures.items()}
+        return {name: value * nan_if_invalid(*arguments) for name, value in figures.items()}
 
     return _on_each_device(one, batch)
 
@@ -103,10 +103,10 @@ def _scenarios(batch: Arguments, shifts: Float[Array, "scenarios 2"], resolution
     def one(arguments: Arguments, shift: Array) -> Figures:
         model, contract, market = arguments
         spot = None if market.spot is None else market.spot * (1 + shift[0])
-        contract = contract if spot is None else contract._after_move(spot)
+        contract = contract if spot is None else contract.after_spot_move(spot)
         moved = _shifted((model, contract, market), shift[1], jnp.zeros(()), spot)
         figures = _figures(extrapolated(*moved, resolution), ("price", "error"))
-        return {name: value * spoiler(*moved) for name, value in figures.items()}
+        return {name: value * nan_if_invalid(*moved) for name, value in figures.items()}
 
     def of_strip(arguments: Arguments) -> Figures:
         size = min(len(shifts), _SCENARIOS_AT_ONCE)

@@ -13,7 +13,7 @@ from opjax.errors import OpjaxError
 from opjax.market import Curve, Market
 from opjax.models.base import AbstractModel
 from opjax.models.short_rate import AbstractRateModel
-from opjax.pricing.valuation import check_arguments, check_finite, extrapolated, spoiler
+from opjax.pricing.valuation import check_arguments, check_finite, extrapolated, nan_if_invalid
 
 _SAME_TIME = 1e-5  # relative; a forward rate between closer knots would be round-off
 
@@ -27,7 +27,7 @@ def _slopes(
         return extrapolated(model, contract, moved, resolution).price
 
     assert isinstance(market.rate, Curve)
-    return jax.jacrev(price)(market.rate.rates) * spoiler(model, contract, market)
+    return jax.jacrev(price)(market.rate.rates) * nan_if_invalid(model, contract, market)
 
 
 def _buckets(times: ArrayLike) -> Float[np.ndarray, " buckets"]:

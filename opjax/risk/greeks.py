@@ -15,7 +15,7 @@ from opjax.pricing.valuation import (
     check_arguments,
     check_finite,
     extrapolated,
-    spoiler,
+    nan_if_invalid,
 )
 
 _GREEKS = ("delta", "gamma", "theta", "vega", "rho", "vanna", "volga")
@@ -75,7 +75,7 @@ def _risk(
 ) -> Risk:
     def value(model: AbstractModel, market: Market, shifts: Array) -> tuple[Array, Valuation]:
         vol, rate, elapsed = shifts
-        shifted = model._shifted(vol, rate), contract, with_rate_shift(market, rate)
+        shifted = model.with_shifts(vol, rate), contract, with_rate_shift(market, rate)
         result = extrapolated(*shifted, resolution, elapsed)
         return result.price, result
 
@@ -107,7 +107,7 @@ def _risk(
 
         rest += jax.jvp(delta_and_vega, (jnp.zeros(()),), (jnp.ones(()),))[1]
     report = Risk(result.price, result.error, *greeks, *slopes[:2], *rest)
-    factor = spoiler(model, contract, market)
+    factor = nan_if_invalid(model, contract, market)
     return jax.tree.map(lambda x: x * factor, report)
 
 
