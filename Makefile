@@ -26,6 +26,7 @@ validate: $(INSTALLED)
 
 bench: $(INSTALLED)
 	$(BIN)/python -m benchmarks
+	$(BIN)/python -m benchmarks.kernel_work
 
 docs: $(INSTALLED)
 	$(BIN)/python docs/build_api.py "$(API)"

@@ -16,7 +16,7 @@ if jax.__version__.startswith("0.10."):  # halves the time to compile; other ver
         os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
     )
 
-collect_ignore = ["tests/risk/devices_program.py"]  # it must be the first to start JAX
+collect_ignore_glob = ["tests/risk/*_program.py"]  # each must be the first to start JAX
 
 SHARED = Path(__file__).resolve().parent.parent / "shared"
 

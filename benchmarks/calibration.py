@@ -109,7 +109,7 @@ def _dax():
     timing = timed(lambda: ox.calibrate(ox.Heston, quotes), repeats=3)
     squares, seconds = _analytic_heston(quotes)
     error = abs(float(np.sum((100 * timing.result.residuals) ** 2)) - squares)
-    target = "at most 5x slower; SSE within 1 of the peer's"
+    target = "no slower; SSE within 1 of the peer's"
     yield row("DAX Heston fit", timing, error, "QuantLib, analytic formula", seconds, target)
 
 

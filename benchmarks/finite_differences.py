@@ -1,6 +1,7 @@
 """Vanillas and barriers against QuantLib, on the fastest of its grids that meets the error."""
 
 import functools
+import itertools
 
 import jax
 import numpy as np
@@ -12,6 +13,7 @@ from benchmarks.timing import row, timed
 TODAY, DAYS = ql.Date(1, 1, 2024), ql.Actual365Fixed()
 RATE, YIELD, VOL, HESTON = 0.05, 0.02, 0.2, (0.04, 1.5, 0.04, 0.5, -0.7)
 MARKET = ox.Market(100.0, RATE, YIELD)
+KNOCK_OUTS = {"down": 85.0, "up": 130.0}
 PEER = "QuantLib finite differences"
 
 
@@ -136,39 +138,49 @@ def _american():
     return [result, {**result, "peer": "QuantLib integral equation", **_specialized(integral)}]
 
 
-def _heston():
-    model, own = _process(is_heston=True), ox.Heston(*HESTON)
+def _heston_smile():
+    strikes, model = np.linspace(70, 130, 20), _process(is_heston=True)
+    exercise = ql.EuropeanExercise(TODAY + 365)
+    calls = [ql.VanillaOption(ql.PlainVanillaPayoff(ql.Option.Call, k), exercise) for k in strikes]
+    formula = timed(lambda: _values(calls, ql.AnalyticHestonEngine(model)))
+    timing = timed(_priced(ox.Heston(*HESTON), ox.European("call", strikes, 1.0)), 1)
+    error, target = np.abs(timing.result - formula.result).max(), "at most 2x slower, error 1e-04"
+    yield row("Heston smile, 20 strikes", timing, error, "QuantLib formula", formula.best, target)
+
+
+def _heston_american():
+    model = _process(is_heston=True)
+    price = _priced(ox.Heston(*HESTON), ox.American("put", 100.0, 1.0))
+
+    def engine(*grid):
+        return ql.FdHestonVanillaEngine(model, *grid, 0, ql.FdmSchemeDesc.ModifiedCraigSneyd())
+
+    peer = _put(ql.AmericanExercise(TODAY, TODAY + 365)), engine, [_refined((250, 100, 80), 8)]
+    # No closed form exists. QuantLib's own convergence to this value is the check on it.
+    yield _compared("Heston American put", price, np.asarray(price(4)), peer, 1e-3, "10x faster")
+
+
+def _heston_knock_outs():
+    """All four against QuantLib's time for the down-and-out call, which is its best case."""
     call = ql.PlainVanillaPayoff(ql.Option.Call, 100.0), ql.EuropeanExercise(TODAY + 365)
-    jobs = [
-        (
-            "Heston American put",
-            ox.American("put", 100.0, 1.0),
-            _put(ql.AmericanExercise(TODAY, TODAY + 365)),
-            lambda *x: ql.FdHestonVanillaEngine(*x, 0, ql.FdmSchemeDesc.ModifiedCraigSneyd()),
-            [_refined((250, 100, 80), 8)],
-        ),
-        (
-            "Heston down-and-out call",
-            ox.Barrier(ox.European("call", 100.0, 1.0), 85.0, "down", "out"),
-            [ql.BarrierOption(ql.Barrier.DownOut, 85.0, 0.0, *call)],
-            ql.FdHestonBarrierEngine,
-            [_refined((18, 60, 24), 8), _refined((30, 200, 25), 8)],
-        ),
-        (
-            "Heston up-and-out call",
-            ox.Barrier(ox.European("call", 100.0, 1.0), 130.0, "up", "out"),
-            [ql.BarrierOption(ql.Barrier.UpOut, 130.0, 0.0, *call)],
-            ql.FdHestonBarrierEngine,
-            [_refined((times, 240, 30), 8) for times in (360, 480)],
-        ),
-    ]
-    for job, contract, options, engine, grids in jobs:
-        # No closed form exists. QuantLib's own convergence to this value is the check on it.
-        exact = np.asarray(ox.price(own, contract, MARKET, resolution=4))
-        peer = options, functools.partial(engine, model), grids
-        yield _compared(job, _priced(own, contract), exact, peer, 1e-3, "10x faster")
+    options = [ql.BarrierOption(ql.Barrier.DownOut, KNOCK_OUTS["down"], 0.0, *call)]
+    engine = functools.partial(ql.FdHestonBarrierEngine, _process(is_heston=True))
+    peer = options, engine, [_refined((18, 60, 24), 8), _refined((30, 200, 25), 8)]
+    seconds, target = None, "2x faster, error 1e-03"
+    for (direction, barrier), kind in itertools.product(KNOCK_OUTS.items(), ("call", "put")):
+        contract = ox.Barrier(ox.European(kind, 100.0, 1.0), barrier, direction, "out")
+        price, job = _priced(ox.Heston(*HESTON), contract), f"Heston {direction}-and-out {kind}"
+        exact = np.asarray(price(4))
+        if seconds is None:
+            result = _compared(job, price, exact, peer, 1e-3, "2x faster")
+            seconds = result["peer_seconds"]
+            yield result
+        else:
+            timing = timed(price, 1)
+            error = abs(timing.result - exact)
+            yield row(job, timing, error, "QuantLib's down-and-out call", seconds, target)
 
 
 def run():
-    for jobs in (_europeans, _american, _heston):
+    for jobs in (_europeans, _american, _heston_smile, _heston_american, _heston_knock_outs):
         yield from jobs()

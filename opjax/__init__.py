@@ -27,6 +27,7 @@ from opjax.risk import (
     quote_risk,
     risk,
 )
+from opjax.solvers import Squaring, Stepping
 
 __version__ = "0.1.0"
 __all__ = [
@@ -40,6 +41,8 @@ __all__ = [
     "OpjaxError",
     "Quotes",
     "Risk",
+    "Squaring",
+    "Stepping",
     "Targets",
     "Trade",
     "Valuation",

@@ -1,11 +1,15 @@
 """Spreading a batch over devices and hosts."""
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 from jax.sharding import AxisType, PartitionSpec
 
 _AXIS = "opjax"
@@ -40,3 +44,33 @@ def sharded(function: Callable[[Any], Any], batch: Any) -> Any:
     results = spread(jax.tree.map(lambda leaf: leaf[padding], batch))
     results = jax.lax.with_sharding_constraint(results, PartitionSpec())
     return jax.tree.map(lambda leaf: leaf[:count], results)
+
+
+def on_own_shard(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`function(*arguments)`, also within a user's own `jax.shard_map`.
+
+    There a loop that starts from a constant may not go on to vary among devices. No device talks
+    to another here, so the arguments pass for constants, and the results vary as they did.
+    """
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return function(*arguments)
+    fixed, leaves = jnp.zeros((), bool), jax.tree.leaves(arguments)
+    varying = functools.reduce(jnp.logical_or, (jnp.zeros_like(x, bool, ()) for x in leaves))
+    hidden = jax.tree.map(
+        lambda x: _retype.bind(jnp.where(varying, x, x), fixed, varying), arguments
+    )
+    return jax.tree.map(lambda x: _retype.bind(x, varying, fixed), function(*hidden))
+
+
+# The identity on x, from the type among devices of its third operand to that of its second.
+_retype = Primitive("opjax_retype")
+_retype.def_impl(lambda x, new, old: x)
+_retype.def_abstract_eval(lambda x, new, old: new.update(shape=x.shape, dtype=x.dtype))
+mlir.register_lowering(_retype, lambda context, x, new, old: [x])
+ad.defjvp(_retype, lambda change, x, new, old: _retype.bind(change, new, old), None, None)
+ad.primitive_transposes[_retype] = lambda ct, x, new, old: (
+    _retype.bind(ad.instantiate_zeros(ct), old, new),
+    None,
+    None,
+)
+batching.primitive_batchers[_retype] = lambda operands, axes: (_retype.bind(*operands), axes[0])

@@ -1,12 +1,16 @@
 """One of every model and contract, for the tests that pair them all."""
 
 import jax.numpy as jnp
+import numpy as np
 
 import opjax as ox
+from opjax.generators import diffusion, gamma_clock
 
 HESTON = (0.04, 1.5, 0.05, 0.5, -0.6)
 SWITCHING = [[-1.0, 1.0], [2.0, -2.0]]
 SURFACE = ox.LocalVol([0.5, 1.0], [70.0, 100.0, 140.0], [[0.3, 0.2, 0.18], [0.28, 0.22, 0.2]])
+LEVELS = 100 * np.exp(np.linspace(-1.0, 1.0, 41))
+CHAIN = gamma_clock(diffusion(LEVELS, 0.02 * LEVELS, 0.2 * LEVELS), 0.05)
 
 
 def skewed_vol(spot, time):
@@ -37,6 +41,7 @@ SPOT_MODELS = [
     ox.Composite(ox.CEV(2.0, 0.5), jumps=ox.LevyJumps(two_sided_density, 0.1)),
     ox.Piecewise([0.4, 1.0], [ox.BlackScholes(0.3), ox.BlackScholes(0.2)]),
 ]
+LATTICE = ox.LatticeModel(CHAIN, LEVELS)
 RATE_MODELS = [
     ox.Vasicek(0.03, 0.3, 0.04, 0.01),
     ox.CIR(0.03, 0.3, 0.04, 0.08),
@@ -47,13 +52,14 @@ RATE_MODELS = [
 ]
 ASSETS = ox.CorrelatedAssets([ox.BlackScholes(0.2), ox.CEV(2.0, 0.5)], correlation=0.4)
 POOL = ox.CreditPool([0.02] * 4, 0.4, shocks=ox.Shocks(0.3))
-MODELS = {type(m).__name__: m for m in (*SPOT_MODELS, *RATE_MODELS, ASSETS, POOL)}
+MODELS = {type(m).__name__: m for m in (*SPOT_MODELS, LATTICE, *RATE_MODELS, ASSETS, POOL)}
 
 
 def market_for(model):
     if model is ASSETS:
         return ox.Market([100.0, 95.0], 0.03, [0.01, 0.0])
-    return ox.Market(100.0, 0.03, 0.01) if model in SPOT_MODELS else ox.Market(rate=0.03)
+    is_spot = model is LATTICE or model in SPOT_MODELS
+    return ox.Market(100.0, 0.03, 0.01) if is_spot else ox.Market(rate=0.03)
 
 
 def straddle(spot):

@@ -9,7 +9,7 @@ ROWS = [
     {"lattice", "market", "black"},
     {"generators"},
     {"propagators"},
-    {"paths", "conditioning"},
+    {"paths", "conditioning", "solvers"},
     {"models", "contracts"},
     {"pricing"},
     {"calibration", "risk"},
@@ -17,7 +17,7 @@ ROWS = [
 ]
 HEIGHT = {name: height for height, row in enumerate(ROWS) for name in row}
 APART = {("models", "contracts"), ("contracts", "models")} | {
-    (layer, "market") for layer in ("generators", "propagators", "paths", "conditioning")
+    (layer, "market") for layer in ("generators", "propagators", "solvers", "paths", "conditioning")
 }
 
 

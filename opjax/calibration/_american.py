@@ -23,17 +23,18 @@ _SETTLED_IN_SPREADS, _SETTLED_IN_POINTS = 0.1, 0.002
 
 
 def _american_prices(
-    model: AbstractModel, quotes: Quotes, resolution: int, finish_expiry: Callable[[], None]
+    model: AbstractModel, quotes: Quotes, settings: Settings, finish_expiry: Callable[[], None]
 ) -> Float[np.ndarray, " quotes"]:
     """The price of each quote, in batches of one size so that few programs are compiled."""
     rows, strike, is_call = Rows.of(quotes), np.asarray(quotes.strike), np.asarray(quotes.is_call)
     prices = np.zeros(len(quotes))
+    numerics: dict = {"resolution": settings.resolution, "solver": settings.solver}
     for time, row in zip(rows.times, map(np.unique, rows.members), strict=True):
         for kind, own in (("call", row[is_call[row]]), ("put", row[~is_call[row]])):
             for first in range(0, own.size, _STRIKES_AT_ONCE):
                 batch = np.resize(own[first : first + _STRIKES_AT_ONCE], _STRIKES_AT_ONCE)
                 options = American(kind, strike[batch], time)  # type: ignore[arg-type]
-                prices[batch] = price(model, options, quotes.market, resolution=resolution)
+                prices[batch] = price(model, options, quotes.market, **numerics)
         finish_expiry()
     return prices
 
@@ -45,7 +46,7 @@ def fit_as_american(
     aims, terms = np.asarray(quotes.vol), BlackTerms.of(quotes)
     settled = _SETTLED_IN_POINTS if quotes.bid is None else _SETTLED_IN_SPREADS
     for done in range(_MOST_ROUNDS + 1):
-        prices = _american_prices(solution.model, quotes, settings.resolution, search.finish_part)
+        prices = _american_prices(solution.model, quotes, settings, search.finish_part)
         premiums = prices - solution.prices
         vols = np.asarray(implied_vol(np.asarray(quotes.price) - np.maximum(premiums, 0), *terms))
         vols = np.where(vols > 0, vols, aims)

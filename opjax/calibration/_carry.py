@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from opjax.calibration._chain import Chain, Column
-from opjax.calibration._early_exercise import early_exercise_premium
+from opjax.calibration._early_exercise import improved_premium
 from opjax.calibration._parity import Pairs, implied_forward, implied_rates, near_the_money
 from opjax.errors import OpjaxError
 from opjax.market import Curve, Market
@@ -38,13 +38,24 @@ class Carry(NamedTuple):
         rate, dividend_yield = (Curve(times, np.append(r, r[-1])) for r in (rates, yields))  # type: ignore[arg-type]
         return Market(self.spot, rate, dividend_yield)  # type: ignore[arg-type]
 
-    def premium(self, chain: Chain, rows: Int[np.ndarray, " some"] | slice) -> Column:
-        """The early-exercise premium of the American quotes in `rows`."""
+    def premium(
+        self,
+        chain: Chain,
+        rows: Int[np.ndarray, " some"] | slice,
+        rounds: int,
+        guess: Column | None = None,
+    ) -> Column:
+        """The early-exercise premium of the American quotes in `rows`, from a `guess` at it."""
         price, strike, expiry, side = (
             chain[n][rows] for n in ("price", "strike", "expiry", "side")
         )
         forward, discount = self.at(expiry)
-        return early_exercise_premium(price, self.spot, forward, strike, expiry, side > 0, discount)
+        premium = np.zeros_like(price) if guess is None else guess
+        for _ in range(rounds):
+            premium = improved_premium(
+                price, premium, self.spot, forward, strike, expiry, side > 0, discount
+            )
+        return premium
 
 
 def _given(chain: Chain, name: str, times: PerExpiry) -> PerExpiry | None:
@@ -134,8 +145,9 @@ def find_carry(chain: Chain) -> Carry:
     carry = solve(chain["price"])
     if chain.exercise == "american" and matches:
         rows = np.concatenate([pair.ravel() for pair in matches.values()])
+        premium = None
         for _ in range(_AMERICAN_ROUNDS):
-            european = chain["price"].copy()
-            european[rows] -= carry.premium(chain, rows)
+            european, premium = chain["price"].copy(), carry.premium(chain, rows, 1, premium)
+            european[rows] -= premium
             carry = solve(european)
     return carry

@@ -9,7 +9,7 @@ from opjax.black import black_price, implied_vol
 from opjax.calibration._arbitrage import arbitrageable
 from opjax.calibration._carry import Carry, find_carry
 from opjax.calibration._chain import Chain, Column
-from opjax.calibration._early_exercise import tree_premium
+from opjax.calibration._early_exercise import premium_at
 from opjax.calibration.quotes import Quotes
 from opjax.errors import LimitError
 
@@ -63,7 +63,7 @@ def _price_vols(chain: Chain, carry: Carry) -> None:
     chain.columns["side"] = _out_of_the_money_side(chain)
     chain.columns["price"] = np.asarray(black_price(chain["vol"], *_terms(chain)), dtype=float)
     if chain.exercise == "american":
-        chain.columns["premium"] = tree_premium(chain["vol"], carry.spot, *_terms(chain))
+        chain.columns["premium"] = premium_at(chain["vol"], carry.spot, *_terms(chain))
         chain.columns["price"] = chain["price"] + chain["premium"]
 
 
@@ -73,7 +73,7 @@ def _invert_prices(chain: Chain, carry: Carry) -> None:
     in_the_money = chain["side"] != _out_of_the_money_side(chain)
     chain.drop("in_the_money", in_the_money & np.isin(chain["expiry"], two_sided))
     if chain.exercise == "american":
-        chain.columns["premium"] = carry.premium(chain, slice(None))
+        chain.columns["premium"] = carry.premium(chain, slice(None), rounds=4)
     european = chain["price"] - chain.columns.get("premium", 0.0)
     chain.columns["vol"] = np.asarray(implied_vol(european, *_terms(chain)), dtype=float)
     chain.drop("arbitrage", ~(chain["vol"] > PLACEHOLDER_VOL))

@@ -5,6 +5,8 @@ last point where those were computed. So the costly prices are needed a few time
 derivatives, and yet they are the ones fitted.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -43,10 +45,10 @@ class Joint(Problem):
 
 
 @compiled()
-def _gaps(pricer: Pricer, rough: Array, model: AbstractModel) -> tuple[Array, Array]:
-    """The gap from the `rough` prices to the accurate ones: as prices, and as quoted."""
-    prices = pricer.accurate(model)
-    return prices - rough, pricer.quoted(prices) - pricer.quoted(rough)
+def _gaps(pricer: Pricer, rough: Array, model: AbstractModel) -> tuple[Array, Array, Any]:
+    """The gap from the `rough` prices to the accurate ones, as prices and as quoted; the solver."""
+    prices, solver = pricer.accurate(model)
+    return prices - rough, pricer.quoted(prices) - pricer.quoted(rough), solver
 
 
 def _starts(parameters: Parameters, count: int) -> list[np.ndarray]:
@@ -73,18 +75,22 @@ def fit_jointly(problem: Joint, search: Search, starts: int) -> Solution:
         search.finish_part()
     if not ends:
         raise _no_finite_price(parameters.template, "at the start")
-    point, gap, converged = _corrected(problem, min(ends, key=lambda end: end.cost), search)
+    point, (gap, solver), converged = _corrected(
+        problem, min(ends, key=lambda end: end.cost), search
+    )
     rough, model = point.extras
     uncertainty = Uncertainty.of(point.jacobian, rough.size, parameters.slopes(point.x))
-    return Solution(model, rough + gap, converged, parameters.names(), uncertainty)
+    return Solution(
+        model, rough + gap, converged, parameters.names(), uncertainty, solver and str(solver)
+    )
 
 
-def _corrected(problem: Joint, point: Point, search: Search) -> tuple[Point, np.ndarray, bool]:
-    """Where the accurate prices fit best, their gap to the rough ones, and if it has converged."""
-    checked: list[tuple[Point, np.ndarray]] = []
+def _corrected(problem: Joint, point: Point, search: Search) -> tuple[Point, tuple, bool]:
+    """Where the accurate prices fit best, their gap and solver, and if the search has converged."""
+    checked: list[tuple[Point, tuple]] = []
     converged = is_spent = False
     while True:
-        gap, correction = map(np.asarray, _gaps(problem.pricer, *point.extras))
+        gap, correction, solver = jax.device_get(_gaps(problem.pricer, *point.extras))
         problem = problem.corrected(correction)
         anchor = point_at(problem, point.x)
         if anchor.cost == np.inf and not checked:
@@ -92,15 +98,17 @@ def _corrected(problem: Joint, point: Point, search: Search) -> tuple[Point, np.
         before = checked[-1][0].cost if checked else np.inf
         is_hopeless = not anchor.cost < (1.01 if converged else 0.99) * before
         is_hopeless |= is_spent and not converged
-        checked.append((anchor, gap))
+        checked.append((anchor, (gap, solver)))
         if is_hopeless or len(checked) > _MOST_CORRECTIONS:
             return *min(checked, key=lambda found: found[0].cost), False
-        point, converged, is_spent = minimize(problem, anchor, search)
+        point, converged, is_spent = minimize(problem, anchor, search, is_draft=len(checked) == 1)
         # A correction goes stale at about the rate of the rough prices' relative error.
         sizes = np.abs(problem.objective.values) + 1e-300
         rate = min(10 * np.max(np.abs(correction) / sizes), 0.3)
         if rate * np.abs(point.errors - anchor.errors).max() < _SETTLED * max(1, _size(point)):
-            return point, gap, converged
+            if len(checked) == 1:
+                point, converged, _ = minimize(problem, point, search)
+            return point, (gap, solver), converged
 
 
 def _size(point: Point) -> float:

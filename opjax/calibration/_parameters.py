@@ -22,6 +22,7 @@ from opjax.models import (
     CreditPool,
     GammaRegimes,
     Jacobi,
+    LatticeModel,
     LevyJumps,
     LocalVol,
 )
@@ -30,6 +31,7 @@ from opjax.models.base import AbstractModel
 # These lay a model out, as its times do, and no quote could tell them.
 _LAYOUT = {
     (LocalVol, "strikes"),
+    (LatticeModel, "levels"),
     (GammaRegimes, "reference"),
     (Jacobi, "ceiling"),
     (LevyJumps, "scale"),
@@ -70,7 +72,7 @@ def _leaves(model: AbstractModel) -> Iterator[_Leaf]:
         is_free = np.full(
             value.shape, value.dtype.kind == "f" and not (owner in _LAYOUT or domain.is_time)
         )
-        is_generator = name.rpartition(".")[2] == "generator" and value.ndim == 2
+        is_generator = bool(re.search(r"(^|\.)generator(\.matrix)?$", name)) and value.ndim == 2
         if is_generator:  # the diagonal follows from the rates, and a zero rate forbids a move
             domain, is_free = NON_NEGATIVE, value > 0
         if owner == (CorrelatedAssets, "correlation") and value.ndim == 2:

@@ -2,6 +2,7 @@
 
 import abc
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -15,28 +16,55 @@ from opjax.calibration.targets import VOLS, Targets
 from opjax.contracts import Swaption
 from opjax.contracts.terms import AbstractContract
 from opjax.errors import OpjaxError
+from opjax.lattice.richardson import LevelPrice
 from opjax.market import Market
 from opjax.models.base import AbstractModel
-from opjax.pricing.level import SIZES, Level, Outcome
+from opjax.pricing.level import draft
 from opjax.pricing.methods import method_for
-from opjax.pricing.valuation import extrapolated
+from opjax.pricing.valuation import Valuation, extrapolated
+from opjax.solvers import AbstractSolver
+from opjax.solvers.choice import SolverName
 
 _MOST_AT_ONCE = 16
 _NORMAL_SHIFT = 3e3  # in deviations: Black's formula, shifted so far, is Bachelier's to 1e-8
 
 
+Value = Callable[[AbstractContract, Market], Valuation | LevelPrice]
+
+
 class Pricer(eqx.Module):
-    @abc.abstractmethod
-    def rough(self, model: AbstractModel) -> Float[Array, " quotes"]:
-        """Prices on one coarse lattice."""
+    """Hands the contracts behind some quotes to `pricing`, in as few batches as it can."""
+
+    market: Market
+    resolution: int = eqx.field(static=True)
+    solver: AbstractSolver | None = eqx.field(static=True)
 
     @abc.abstractmethod
-    def accurate(self, model: AbstractModel) -> Float[Array, " quotes"]:
-        """Extrapolated prices."""
+    def each(self, value: Value, is_rough: bool = False) -> Float[Array, " quotes"]:
+        """The price that `value` gives to each quote's contract."""
 
     @abc.abstractmethod
     def quoted(self, prices: Float[Array, " quotes"]) -> Float[Array, " quotes"]:
         """Prices in the unit of the quotes."""
+
+    def on_draft(self, model: AbstractModel, contract: AbstractContract, market: Market) -> Any:
+        level = draft(self.resolution, self.solver)
+        return method_for(contract).on_level(model, contract, market, level, None)
+
+    def rough(self, model: AbstractModel) -> Float[Array, " quotes"]:
+        """Prices on one coarse level."""
+        return self.each(functools.partial(self.on_draft, model), is_rough=True)
+
+    def accurate(self, model: AbstractModel) -> tuple[Float[Array, " quotes"], SolverName | None]:
+        """Extrapolated prices, and the solver that gave them."""
+        names: set[str] = set()
+
+        def value(contract: AbstractContract, market: Market) -> Valuation:
+            result = extrapolated(model, contract, market, self.resolution, self.solver)
+            names.update(result.solver.split("+") if result.solver else ())
+            return result
+
+        return self.each(value), SolverName("+".join(sorted(names))) or None
 
 
 class _Group(eqx.Module):
@@ -104,12 +132,10 @@ class ContractPricer(Pricer):
     groups: tuple[_Group, ...]
     order: Int[np.ndarray, " targets"]
     is_par: Bool[np.ndarray, " targets"]
-    market: Market
     by_vol: tuple[Int[np.ndarray, " some"], VolScale, Float[np.ndarray, " some"]] | None
-    resolution: int = eqx.field(static=True)
 
     @staticmethod
-    def of(targets: Targets, resolution: int) -> "ContractPricer":
+    def of(targets: Targets, resolution: int, solver: AbstractSolver | None) -> "ContractPricer":
         swaptions = [c for c in targets.contracts if isinstance(c, Swaption)]
         payments = max((swaption.payment_dates.size for swaption in swaptions), default=0)
         contracts = [_padded(contract, payments) for contract in targets.contracts]
@@ -129,27 +155,16 @@ class ContractPricer(Pricer):
             sizes = np.array([size for _, size in found])
             by_vol = at, VolScale.around(values[at] / sizes, terms), sizes
         is_par = np.array(units) == "par"
-        return ContractPricer(groups, order, is_par, targets.market, by_vol, resolution)
+        return ContractPricer(targets.market, resolution, solver, groups, order, is_par, by_vol)
 
-    def _each(self, value: Any) -> Float[Array, " targets"]:
+    def each(self, value: Value, is_rough: bool = False) -> Float[Array, " targets"]:
         def both(contract: AbstractContract) -> tuple[Array, Array]:
-            result = value(contract)
+            result = value(contract, self.market)
             return result.price, jnp.zeros(()) if result.par is None else result.par
 
         found = zip(*(group.map(both) for group in self.groups), strict=True)
         prices, pars = (jnp.concatenate(parts)[self.order] for parts in found)
         return jnp.where(self.is_par, pars, prices)
-
-    def _outcome(self, model: AbstractModel, contract: AbstractContract) -> Outcome:
-        method, level = method_for(contract), Level(SIZES[0], self.resolution)
-        shared: tuple[dict, ...] = ({},) if method.shares else ()
-        return method.outcome(model, contract, self.market, level, None, *shared)
-
-    def rough(self, model: AbstractModel) -> Float[Array, " targets"]:
-        return self._each(lambda contract: self._outcome(model, contract))
-
-    def accurate(self, model: AbstractModel) -> Float[Array, " targets"]:
-        return self._each(lambda c: extrapolated(model, c, self.market, self.resolution))
 
     def quoted(self, prices: Float[Array, " targets"]) -> Float[Array, " targets"]:
         if self.by_vol is None:
@@ -162,7 +177,9 @@ class ContractPricer(Pricer):
         is_par, start = self.is_par[np.argsort(self.order)], 0
         for group in self.groups:
             if is_par[start : start + group.size].any():
-                pars = functools.partial(group.map, lambda c: self._outcome(model, c).par)
+                pars = functools.partial(
+                    group.map, lambda c: self.on_draft(model, c, self.market).par
+                )
                 if jax.eval_shape(pars) is None:
                     name = type(group.common).__name__
                     raise OpjaxError(f"{name} has no par level; set `quoted_as` to 'price'")

@@ -21,6 +21,7 @@ from opjax.calibration.targets import Targets
 from opjax.errors import LimitError
 from opjax.models import LocalVol
 from opjax.models.base import AbstractModel
+from opjax.solvers import AbstractSolver
 
 MAX_JOINT_KNOTS = 200
 
@@ -46,6 +47,7 @@ class Settings(NamedTuple):
     smoothing: float
     fixed: tuple[str, ...]
     resolution: int
+    solver: AbstractSolver | None = None
 
 
 def _has_a_row_for_each_expiry(model: LocalVol, quotes: Quotes) -> bool:
@@ -67,7 +69,9 @@ def problem_for(
         )
     ):
         knots = Knots.of(quotes, model)
-        return Surface.of(quotes, objective, knots, settings.smoothing, settings.resolution)
+        return Surface.of(
+            quotes, objective, knots, settings.smoothing, settings.resolution, settings.solver
+        )
     assert model is not None
     if isinstance(model, LocalVol) and model.vols.size > MAX_JOINT_KNOTS:
         raise LimitError(
@@ -77,9 +81,9 @@ def problem_for(
         )
     pricer: Pricer
     if isinstance(quotes, Quotes):
-        pricer = SmilePricer.of(quotes, settings.resolution)
+        pricer = SmilePricer.of(quotes, settings.resolution, settings.solver)
     else:
-        pricer = ContractPricer.of(quotes, settings.resolution)
+        pricer = ContractPricer.of(quotes, settings.resolution, settings.solver)
         pricer.check_par(model)
     return Joint(
         Parameters.of(model, settings.fixed, quotes.market),

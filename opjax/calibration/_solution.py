@@ -44,6 +44,7 @@ class Solution(NamedTuple):
     converged: bool
     names: list[str]
     uncertainty: Uncertainty
+    solver: str | None
 
     def standard_errors(
         self, errors: Float[np.ndarray, " weighted"]

@@ -15,12 +15,16 @@ from opjax._compile import compiled
 from opjax.calibration._knots import Knots, interpolation
 from opjax.calibration._objective import BlackTerms, Objective, VolScale
 from opjax.calibration._optimize import Search, minimize, point_at
-from opjax.calibration._slice import Grid, Slice
+from opjax.calibration._slice import Slice
 from opjax.calibration._smiles import Rows, at_the_money, rounded
 from opjax.calibration._solution import Solution, Uncertainty
 from opjax.calibration.quotes import Quotes
 from opjax.errors import OpjaxError
+from opjax.generators.compact import cell_points
 from opjax.models import LocalVol
+from opjax.pricing.dupire import period_workload, todays_calls
+from opjax.solvers import AbstractSolver
+from opjax.solvers.choice import cheapest
 
 _CELLS = 192
 
@@ -47,7 +51,12 @@ class Surface(NamedTuple):
 
     @staticmethod
     def of(
-        quotes: Quotes, objective: Objective, knots: Knots, smoothing: float, resolution: int
+        quotes: Quotes,
+        objective: Objective,
+        knots: Knots,
+        smoothing: float,
+        resolution: int,
+        solver: AbstractSolver | None,
     ) -> "Surface":
         if quotes.market.dividends is not None:
             raise OpjaxError(
@@ -60,18 +69,17 @@ class Surface(NamedTuple):
         lengths = np.diff(rows.times, prepend=0)
         forwards = np.asarray(terms.forward)[rows.members[:, 0]]
         drifts = np.diff(np.log(forwards), prepend=np.log(spot)) / lengths
-        grid, points = Grid.on(nodes), np.log(Grid.points(nodes))
-        near, reading = grid.reading(np.asarray(terms.strike)[rows.members])
-        calls = grid.payoffs(spot)
+        points, calls = np.log(cell_points(nodes)), todays_calls(nodes, spot)
+        solver = solver or cheapest(lambda _: period_workload(nodes.size))
         floor = np.asarray(VolScale.around(objective.values, terms).floor)
         slices = []
         for i, row in enumerate(rows.members):
             scale = VolScale(BlackTerms(*(np.asarray(x)[row] for x in terms)), floor[row])
             factors = np.asarray(objective.factors)[row] * rows.is_real[i]
             own = Objective(np.asarray(objective.values)[row], factors, objective.loss)
-            fields: list[Any] = [calls, np.zeros(knots.width), grid, lengths[i], drifts[i]]
-            fields += [*interpolation(knots.logs[i], points), near[i], reading[i], scale, own]
-            fields += [*knots.penalty(i, smoothing), knots.usual(i)]
+            fields: list[Any] = [calls, np.zeros(knots.width), nodes, lengths[i], drifts[i]]
+            fields += [*interpolation(knots.logs[i], points), scale, own]
+            fields += [*knots.penalty(i, smoothing), knots.usual(i), solver]
             slices.append(Slice(*fields))
         return Surface(slices, rows, knots)
 
@@ -99,7 +107,9 @@ class Surface(NamedTuple):
         model = self.knots.model(np.array(found))
         names = [f"vols[{i}, {j}]" for i, n in enumerate(self.knots.counts) for j in range(n)]
         uncertainty = Uncertainty(*map(np.concatenate, zip(*uncertainties, strict=True)))
-        return Solution(model, np.concatenate(prices), converged, names, uncertainty)
+        return Solution(
+            model, np.concatenate(prices), converged, names, uncertainty, blank.solver.name
+        )
 
     def risk(self, model: LocalVol, slopes: LocalVol) -> Float[np.ndarray, "prices quotes"]:
         """Sensitivities to the quotes from `slopes`, a batch of those to the fitted `model`."""

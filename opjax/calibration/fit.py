@@ -44,6 +44,7 @@ class Fit(Checked):
             if they have no bound), push to a bound, or leave to a `LocalVol`'s penalty.
         weights, loss, smoothing, fixed, resolution: The settings, which `quote_risk` needs.
         net_vols: For American quotes, their vols net of the model's own early-exercise premium.
+        solver: The name of the solver that gave `prices`, as in `Valuation`.
     """
 
     model: AbstractModel = part(AbstractModel)
@@ -59,6 +60,7 @@ class Fit(Checked):
     fixed: tuple[str, ...] = _plain(tuple, static=True)
     resolution: int = count(1)
     net_vols: Float[Array, " quotes"] | None = number(POSITIVE, ndim=1, default=None)
+    solver: str | None = eqx.field(static=True, default=None)
 
     def field_rules(self) -> Iterator[Rule]:
         for name in ("residuals", "prices", "weights"):
@@ -82,7 +84,8 @@ class Fit(Checked):
                 is_inside = (prices >= np.asarray(quotes.bid)) & (prices <= np.asarray(quotes.ask))
                 inside = float(is_inside.mean())
             figures |= {"dropped": dict(quotes.dropped), "inside_spread": inside}
-        return figures | dict(zip(names, errors, strict=True)) | {"converged": self.converged}
+        figures |= dict(zip(names, errors, strict=True))
+        return figures | {"converged": self.converged, "solver": self.solver}
 
     def to_frame(self) -> "pd.DataFrame":
         """A row for each quote, with the market's value and the model's."""

@@ -35,6 +35,8 @@ from opjax.errors import OpjaxError
 from opjax.models import LocalVol
 from opjax.models.base import AbstractModel
 from opjax.pricing.valuation import check_arguments
+from opjax.solvers import AbstractSolver
+from opjax.solvers.choice import check_solver
 
 _GAUSS_NEWTON_STEPS, _OPTAX_STEPS = 200, 1_000
 
@@ -51,6 +53,7 @@ def calibrate(
     starts: int = 1,
     max_steps: int | None = None,
     resolution: int = 1,
+    solver: AbstractSolver | None = None,
     progress: bool | None = None,
 ) -> Fit:
     """Fit a model's parameters to quotes by weighted least squares, always in float64.
@@ -74,7 +77,7 @@ def calibrate(
         smoothing: Multiplies the penalty on a rough `LocalVol`.
         starts: The number of searches, the others from seeded points around the first.
         max_steps: For each search: 200 by default, or 1,000 for optax.
-        resolution: As in `price`.
+        resolution, solver: As in `price`.
         progress: Whether to show a bar on standard error. By default, if that is a terminal.
 
     >>> import opjax as ox
@@ -87,11 +90,14 @@ def calibrate(
         max_steps = _GAUSS_NEWTON_STEPS if optimizer is None else _OPTAX_STEPS
     _check_options(optimizer, loss, smoothing, starts=starts, max_steps=max_steps)
     _check_inputs(model, quotes)
+    check_solver(solver)
     with jax.enable_x64(True):
         model, data = in_current_precision((model, quotes))
         start, earlier, names = _starting_point(model, data, fixed)
         _check_pairing(start or earlier or LocalVol([1.0], [1.0], [[1.0]]), data, resolution)  # type: ignore[arg-type]
-        settings = Settings(absolute_weights(data, weights), loss, smoothing, names, resolution)
+        settings = Settings(
+            absolute_weights(data, weights), loss, smoothing, names, resolution, solver
+        )
         problem = problem_for(start, data, quoted_values(data), settings)
         is_joint = isinstance(problem, Joint)
         if starts > 1 and not is_joint:
@@ -119,7 +125,9 @@ def calibrate(
         (np.sqrt(settings.weights) * residuals)[settings.weights > 0]
     )
     found = in_current_precision((solution.model, quotes, residuals, solution.prices + premiums))
-    return Fit(*found, solution.converged, errors, unidentified, *settings, net_vols)  # type: ignore[call-arg, arg-type]
+    return Fit(
+        *found, solution.converged, errors, unidentified, *settings[:-1], net_vols, solution.solver
+    )  # type: ignore[call-arg, arg-type]
 
 
 def _check_options(optimizer: Any, loss: Any, smoothing: Any, **counts: Any) -> None:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from opjax.cli._setup import check_writable, configure_jax
+from opjax.cli._setup import SolverFlag, check_writable, configure_jax, solver_named
 from opjax.errors import OpjaxError
 
 if TYPE_CHECKING:
@@ -20,7 +20,7 @@ _PICTURE_TYPES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
 # What the library's messages call an option is a flag here.
 _FLAGS = (
     "spot|date|rate|dividend_yield|exercise|kind|columns|sheet|decimal|day_first|strike_unit|"
-    "vol_unit|expiry_unit|fixed|loss|smoothing|starts|max_steps|resolution"
+    "vol_unit|expiry_unit|fixed|loss|smoothing|starts|max_steps|resolution|solver"
 )
 
 Text = str | None
@@ -60,6 +60,7 @@ def calibrate(
     starts: Annotated[int, typer.Option(help="The number of searches.")] = 1,
     max_steps: Annotated[int | None, _option("The most steps in a search.")] = None,
     resolution: Annotated[int, typer.Option(help="Multiplies the number of nodes.")] = 1,
+    solver: SolverFlag = None,
 ) -> None:
     """Fit a model to a file of quotes."""
     check_outputs(file, plot, out, residuals)
@@ -86,7 +87,12 @@ def calibrate(
             expiry_unit=expiry_unit,
         )
         held = _pairs("--fixed", fixed)
-        search = {"starts": starts, "max_steps": max_steps, "resolution": resolution}
+        search = {
+            "starts": starts,
+            "max_steps": max_steps,
+            "resolution": resolution,
+            "solver": solver_named(solver),
+        }
         fit = ox.calibrate(start, quotes, fixed=held, loss=loss, smoothing=smoothing, **search)  # type: ignore[arg-type]
     except OpjaxError as error:
         raise type(error)(as_flags(str(error))) from None

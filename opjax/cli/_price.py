@@ -7,7 +7,14 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from opjax.cli._setup import check_writable, complain, configure_jax, printable
+from opjax.cli._setup import (
+    SolverFlag,
+    check_writable,
+    complain,
+    configure_jax,
+    printable,
+    solver_named,
+)
 from opjax.errors import OpjaxError
 
 if TYPE_CHECKING:
@@ -33,6 +40,7 @@ def price(
     day_count: Annotated[
         str | None, typer.Option(help="ACT/365F (default), ACT/360, ACT/365.25 or 30/360.")
     ] = None,
+    solver: SolverFlag = None,
     csv: Annotated[Path | None, typer.Option(help="Also write the rows to this file.")] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object a line.")] = False,
 ) -> None:
@@ -47,7 +55,9 @@ def price(
     defaults = _defaults(fit)
     calendar = make_calendar(valuation_date, day_count, defaults.calendar)
     book = read_trades(trades, defaults._replace(calendar=calendar))
-    values = price_book(book, market=defaults.market, greeks=risk, tolerance=tolerance)
+    values = price_book(
+        book, market=defaults.market, greeks=risk, tolerance=tolerance, solver=solver_named(solver)
+    )
     answers = values.rows
     if as_json:
         print("\n".join(map(json.dumps, answers)))
@@ -91,9 +101,9 @@ def _cell(name: str, value: Any) -> str:
 
 
 def print_table(answers: list[Answer]) -> None:
-    from opjax.risk.trades import COLUMNS
+    from opjax.risk.trades import FIGURES
 
-    names = [name for name in COLUMNS[:-1] if any(name in answer for answer in answers)]
+    names = [name for name in ("id", *FIGURES) if any(name in answer for answer in answers)]
     rows = [names, *([_cell(name, answer.get(name, "")) for name in names] for answer in answers)]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     # Padded by hand: a table fitted to the terminal would cut digits off.

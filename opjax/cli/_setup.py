@@ -3,8 +3,23 @@
 import os
 import sys
 from pathlib import Path
+from typing import Annotated
+
+import typer
 
 from opjax.errors import OpjaxError
+from opjax.solvers import AbstractSolver, Squaring, Stepping
+
+SolverFlag = Annotated[
+    str | None, typer.Option(help="squaring or stepping. Default: the cheaper, by an estimate.")
+]
+
+
+def solver_named(name: str | None) -> AbstractSolver | None:
+    solvers = {solver.name: solver for solver in (Squaring(), Stepping())}
+    if name is not None and name.lower() not in solvers:
+        raise OpjaxError(f"--solver must be squaring or stepping, but is {name!r}")
+    return None if name is None else solvers[name.lower()]
 
 
 def printable(text: object) -> str:

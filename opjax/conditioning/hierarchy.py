@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from opjax.conditioning.tree import QuantileTree
 from opjax.errors import OpjaxError
+from opjax.generators.solves import inverse
 from opjax.propagators.squaring import product
 
 _FIT_STEPS = 60
@@ -144,7 +145,7 @@ def _fit(matrix: Array, sectors: tuple[int, ...] | None) -> tuple[Hierarchy, Arr
         push = jax.lax.stop_gradient(product(miss, slopes))
         slopes *= (jnp.abs(loadings) < 1) | (push * loadings > -least_damping)  # held at a bound
         normal = product(slopes.T, slopes) + damping * jnp.eye(loadings.size)
-        return -jnp.linalg.solve(normal, product(miss, slopes))
+        return -product(inverse(normal, by_products=True), product(miss, slopes))
 
     def improve(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
         loadings, damping = state

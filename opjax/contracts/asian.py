@@ -8,7 +8,8 @@ from jaxtyping import Array, Float
 
 from opjax._fields import NON_NEGATIVE, POSITIVE, TIME, Rule, choice, number
 from opjax.contracts.schedule import Schedule, schedule, schedule_rules
-from opjax.contracts.sums import AbstractComposed, LevelSum, Pricer, Worth
+from opjax.contracts.sums import AbstractComposed, LevelSum, Pricer
+from opjax.lattice.richardson import LevelPrice
 from opjax.market import Market
 from opjax.paths.shortfall import ShortfallLaw
 
@@ -50,7 +51,7 @@ class Asian(AbstractComposed):
             "`include_spot` needs discrete `fixings`",
         )
 
-    def value_from(self, pricer: Pricer) -> Worth:
+    def value_from(self, pricer: Pricer) -> LevelPrice:
         spot, is_log = pricer.market.checked_spot, self.average == "geometric"
 
         def measured(level: Array) -> Array:
@@ -73,16 +74,16 @@ class Asian(AbstractComposed):
             is_positive=not is_log,
         )
         if self.strike is None:
-            return Worth(self._floating(pricer, rest, known))
+            return LevelPrice(self._floating(pricer, rest, known))
         if is_log:
             level = jnp.log(jnp.maximum(self.strike / spot, instant)) - known
             law = pricer.law(rest, lambda _: level, growth=True)
             put = jnp.vectorize(lambda top: _put_on_exponential(law, top))(level)
             parity = jnp.asarray(law.growth) - jnp.exp(level) * law.mass
-            return Worth(spot * jnp.exp(known) * (put + (self.kind == "call") * parity))
+            return LevelPrice(spot * jnp.exp(known) * (put + (self.kind == "call") * parity))
         left = self.strike - known
         law = pricer.law(rest, lambda _: left)
-        return Worth(law.call(left) if self.kind == "call" else law.put(left))
+        return LevelPrice(law.call(left) if self.kind == "call" else law.put(left))
 
     def _floating(self, pricer: Pricer, rest: LevelSum, known: Array) -> Array:
         if self.average == "arithmetic":

@@ -40,7 +40,11 @@ def knocked_out(
     rebate: Callable[[ArrayLike], Array],
     rebate_waits: bool = False,
 ) -> Terms:
-    """`terms` ended at the levels, for what is worth `rebate(time)` at the time of the hit."""
+    """`terms` ended at the (lower, upper) `levels`, of which one may be None.
+
+    The holder gets what is worth `rebate(time)` at the time of the hit. Set `rebate_waits` if that
+    is the discounted value of a later payment.
+    """
     if not monitoring.is_continuous:
 
         def observe(state: State, values: Values) -> Values:
@@ -50,7 +54,7 @@ def knocked_out(
 
     def at_hit(state: State) -> Values:
         paid = rebate(state.time)
-        if terms.exercise is None or not terms.events[0].dates.is_continuous:
+        if terms.exercise is None or state.is_exact or not terms.events[0].dates.is_continuous:
             return paid
         # An American holder exercises an instant before the barrier if that pays more.
         is_past = is_beyond(state.level, levels, 256 * float(jnp.finfo(state.level.dtype).eps))
@@ -63,7 +67,8 @@ def knocked_out(
 
 
 def knocked_in(terms: Terms, levels: Levels, monitoring: Schedule, rebate: Array) -> Terms:
-    """`terms` started at the levels. The columns are those after the hit, then those before it."""
+    """`terms` started at the (lower, upper) `levels`; if never, `rebate` is paid at expiry."""
+    # The columns are those after the hit, then those before it.
     size = terms.memory
 
     def joined(after: Values, before: Values) -> Values:

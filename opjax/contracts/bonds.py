@@ -11,8 +11,9 @@ from jaxtyping import Array, Float
 from opjax._fields import NON_NEGATIVE, PAST, POSITIVE, TIME, Rule, count, number
 from opjax.contracts.events import cash_flow, columns, holder_put, issuer_call
 from opjax.contracts.schedule import Schedule, accruals, payment_rules, schedule, schedule_rules
-from opjax.contracts.sums import AbstractComposed, Pricer, Worth
+from opjax.contracts.sums import AbstractComposed, Pricer
 from opjax.contracts.terms import AbstractProduct, Event, State, Terms, Values
+from opjax.lattice.richardson import LevelPrice
 from opjax.market import Market
 from opjax.paths.windows import Automaton, is_exact, thinned_window, window_automaton
 
@@ -136,14 +137,16 @@ class Convertible(AbstractComposed):
         yield has_trigger or self.call_window == 1, "`call_window` needs a `call_trigger`"
         yield self.call_price is not None or not has_trigger, "`call_trigger` needs a `call_price`"
 
-    def value_from(self, pricer: Pricer) -> Worth:
+    def value_from(self, pricer: Pricer) -> LevelPrice:
         if is_exact(self.call_days, self.call_window):
             exact = window_automaton(self.call_days, self.call_window)
-            return Worth(pricer.price(self._terms((exact,), 1))[0])
+            return LevelPrice(pricer.price(self._terms((exact,), 1))[0])
         stride, window, thresholds, weights = thinned_window(self.call_days, self.call_window)
         automata = tuple(window_automaton(needed, window) for needed in thresholds)
         prices = pricer.price(self._terms(automata, stride))
-        return Worth(jnp.sum(prices * np.array(weights)), None, _THINNING_SHARE * jnp.ptp(prices))
+        return LevelPrice(
+            jnp.sum(prices * np.array(weights)), None, _THINNING_SHARE * jnp.ptp(prices)
+        )
 
     def _terms(self, automata: tuple[Automaton, ...], stride: int) -> Terms:
         """Column 0 is the shares at the next observation, which a default does not touch.

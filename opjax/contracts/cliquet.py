@@ -7,7 +7,8 @@ from jaxtyping import Array, Float
 
 from opjax._fields import NON_NEGATIVE, POSITIVE, REAL, TIME, Rule, choice, number
 from opjax.contracts.schedule import Schedule, schedule, schedule_rules
-from opjax.contracts.sums import AbstractComposed, Move, MoveSum, Pricer, Worth
+from opjax.contracts.sums import AbstractComposed, Move, MoveSum, Pricer
+from opjax.lattice.richardson import LevelPrice
 from opjax.market import Market
 from opjax.paths.algebra import Cases
 
@@ -26,7 +27,7 @@ class ForwardStart(AbstractComposed):
     def field_rules(self) -> Iterator[Rule]:
         yield self.start < self.expiry, "`start` must be before `expiry`"
 
-    def value_from(self, pricer: Pricer) -> Worth:
+    def value_from(self, pricer: Pricer) -> LevelPrice:
         def put(move: Move) -> Cases:
             is_high = move.ratio_above(self.moneyness)
             gain = jnp.equal(move.index, 1) * (self.moneyness * move.before - move.after)
@@ -35,10 +36,10 @@ class ForwardStart(AbstractComposed):
         dates = Schedule(jnp.stack([self.start, self.expiry]))
         value = pricer.mean(MoveSum(self.expiry, dates, put, degree=1, uses_index=True))
         if self.kind == "put":
-            return Worth(value)
+            return LevelPrice(value)
         forward = pricer.asset(self.start) / pricer.bond(self.start)
         parity = pricer.asset(self.expiry) - self.moneyness * forward * pricer.bond(self.expiry)
-        return Worth(value + parity)
+        return LevelPrice(value + parity)
 
     def least_price(self, market: Market) -> float:
         return 0.0
@@ -81,7 +82,7 @@ class Cliquet(AbstractComposed):
             (is_capped, 0.0 if cap is None else cap),
         ]
 
-    def value_from(self, pricer: Pricer) -> Worth:
+    def value_from(self, pricer: Pricer) -> LevelPrice:
         total = MoveSum(
             self.expiry,
             self.periods,
@@ -95,9 +96,9 @@ class Cliquet(AbstractComposed):
         bounds = [bound for bound in (self.global_floor, self.global_cap) if bound is not None]
         if not bounds:
             value = self.past_sum * pricer.bond(self.expiry) + pricer.mean(total)
-            return Worth(self.notional * value)
+            return LevelPrice(self.notional * value)
         law = pricer.law(total, lambda _: jnp.stack(bounds) - self.past_sum)
         law = law.affine(self.past_sum, 1.0)
         value = law.total if self.global_floor is None else law.total + law.put(self.global_floor)
         value = value if self.global_cap is None else value - law.call(self.global_cap)
-        return Worth(self.notional * value)
+        return LevelPrice(self.notional * value)

@@ -8,13 +8,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from opjax._fields import NON_NEGATIVE, POSITIVE, TIME, Rule, choice, number
 from opjax.contracts.barrier import Touch
 from opjax.contracts.schedule import Schedule, schedule, schedule_rules
-from opjax.contracts.sums import AbstractComposed, Pricer, Worth
+from opjax.contracts.sums import AbstractComposed, Pricer
 from opjax.contracts.terms import Event, State, Terms, Values
+from opjax.lattice.richardson import LevelPrice
 from opjax.market import Market
 
 
@@ -62,23 +63,32 @@ class Lookback(AbstractComposed):
             moved = eqx.tree_at(lambda c: c.running_min, moved, jnp.minimum(self.running_min, spot))
         return moved
 
-    def value_from(self, pricer: Pricer) -> Worth:
+    def value_from(self, pricer: Pricer) -> LevelPrice:
         sign, bond = self._sign, pricer.bond(self.expiry)
         record = self.running_max if sign > 0 else self.running_min
         record = pricer.market.checked_spot if record is None else record
         if self.strike is not None:
             record = jnp.where(sign * (self.strike - record) > 0, self.strike, record)
         # The extreme's gain on the record is the integral of the chance to pass each level.
+        levels, spacing, beyond = self._quadrature(pricer, record)
+        touches = self._touches(pricer, levels)
+        gain, left_out = jnp.sum(spacing * touches), beyond * jnp.abs(touches[-1])
+        against = pricer.asset(self.expiry) if self.strike is None else self.strike * bond
+        return LevelPrice(gain + sign * (record * bond - against), None, left_out)
+
+    def _quadrature(self, pricer: Pricer, record: Array) -> tuple[Array, Array, ArrayLike]:
+        """Levels past the record, their weights, and a weight for what lies beyond the last."""
+        sign = self._sign
+        if (states := pricer.levels) is not None:  # the chance is constant between a chain's states
+            passed = jnp.where(sign * (states - record) > 0, states, record)
+            return (states[1:] + states[:-1]) / 2, jnp.diff(passed), 0.0
         down, up, width = pricer.reach(self.expiry)
         points, weights = np.polynomial.legendre.leggauss(4 + 4 * pricer.detail)
         span = jnp.arcsinh((up if sign > 0 else down) / width)
         angles = span * (points + 1) / 2
         levels = jnp.maximum(record, 1e-30) * jnp.exp(sign * width * jnp.sinh(angles))
         spacing = levels * width * jnp.cosh(angles) * span * weights / 2
-        touches = self._touches(pricer, levels)
-        gain, left_out = jnp.sum(spacing * touches), 2 * width * levels[-1] * jnp.abs(touches[-1])
-        against = pricer.asset(self.expiry) if self.strike is None else self.strike * bond
-        return Worth(gain + sign * (record * bond - against), None, left_out)
+        return levels, spacing, 2 * width * levels[-1]
 
     def _touches(self, pricer: Pricer, levels: Float[Array, " levels"]) -> Float[Array, " levels"]:
         """Today's value of one unit at expiry if spot passes each level."""

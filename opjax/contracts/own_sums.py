@@ -9,8 +9,9 @@ from jaxtyping import Array, Float
 
 from opjax._fields import TIME, Rule, as_pytree, choice, number
 from opjax.contracts.schedule import Schedule, schedule, schedule_rules
-from opjax.contracts.sums import AbstractComposed, LevelSum, Move, MoveSum, Pricer, Worth
+from opjax.contracts.sums import AbstractComposed, LevelSum, Move, MoveSum, Pricer
 from opjax.contracts.terms import State
+from opjax.lattice.richardson import LevelPrice
 from opjax.paths.algebra import Cases
 
 
@@ -24,8 +25,8 @@ class _AbstractOwnSum(AbstractComposed):
         yield callable(self.payoff) and callable(self.term), "`payoff` and `term` must be functions"
         yield from schedule_rules("dates", self.dates, self.expiry)
 
-    def _paid(self, pricer: Pricer, total: LevelSum | MoveSum) -> Worth:
-        return Worth(pricer.law(total).expect(jnp.vectorize(self.payoff)))
+    def _paid(self, pricer: Pricer, total: LevelSum | MoveSum) -> LevelPrice:
+        return LevelPrice(pricer.law(total).expect(jnp.vectorize(self.payoff)))
 
 
 class SumPayoff(_AbstractOwnSum):
@@ -39,7 +40,7 @@ class SumPayoff(_AbstractOwnSum):
 
     underlying: ClassVar[str] = "any"
 
-    def value_from(self, pricer: Pricer) -> Worth:
+    def value_from(self, pricer: Pricer) -> LevelPrice:
         def term(state: State) -> Cases:
             return [(1.0, jnp.vectorize(self.term)(state.level, state.time))]
 
@@ -56,7 +57,7 @@ class ReturnPayoff(_AbstractOwnSum):
 
     ratio_only: bool = choice(True, False, default=False)
 
-    def value_from(self, pricer: Pricer) -> Worth:
+    def value_from(self, pricer: Pricer) -> LevelPrice:
         def term(move: Move) -> Cases:
             return [(1.0, jnp.vectorize(self.term)(move.before, move.after))]
 

@@ -11,9 +11,10 @@ from jaxtyping import Array, Float
 from opjax._fields import POSITIVE, Rule, choice, number, part
 from opjax.contracts.events import columns
 from opjax.contracts.schedule import Schedule, schedule, schedule_rules
-from opjax.contracts.sums import AbstractComposed, Pricer, Worth
+from opjax.contracts.sums import AbstractComposed, Pricer
 from opjax.contracts.terms import Event, Knock, State, Terms, Values
 from opjax.contracts.vanilla import Digital, European, Payoff
+from opjax.lattice.richardson import LevelPrice
 from opjax.market import Market
 
 _STAGES = 3  # times detail squared
@@ -41,17 +42,17 @@ class Parisian(AbstractComposed):
         yield has_one_strike, "`option` must have one strike; use `jax.vmap` for several"
         yield from schedule_rules("monitoring", self.monitoring, self.option.expiry)
 
-    def value_from(self, pricer: Pricer) -> Worth:
+    def value_from(self, pricer: Pricer) -> LevelPrice:
         expiry = self.option.expiry
         plain, out = pricer.price(self._terms(pricer.market, pricer.detail))
         out = jnp.where(self.window > expiry * (1 + 1e-6), plain, out)
         price = out if self.knock == "out" else plain - out
         if not self.monitoring.is_continuous:
-            return Worth(price)
+            return LevelPrice(price)
         # No extrapolation mends a random clock that is still running at expiry.
         stages, lives = _STAGES * pricer.detail**2, jax.lax.stop_gradient(expiry / self.window)
         is_late = jax.scipy.special.ndtr(3 * stages**0.5 * (1 - jnp.cbrt(lives)))
-        return Worth(price, None, 2 * is_late * jnp.abs(plain - out))
+        return LevelPrice(price, None, 2 * is_late * jnp.abs(plain - out))
 
     def _terms(self, market: Market, detail: int) -> Terms:
         """Column 0 is the option itself, and column 1 + k the knock-out with its clock at k."""

@@ -3,13 +3,13 @@
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple, Protocol
+from typing import ClassVar, Protocol
 
-import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from opjax.contracts.schedule import Schedule
 from opjax.contracts.terms import AbstractContract, State, Terms
+from opjax.lattice.richardson import LevelPrice
 from opjax.lattice.steps import smooth_step
 from opjax.market import Market
 from opjax.paths.algebra import Cases
@@ -40,13 +40,14 @@ class LevelSum:
 class Move:
     """Spot at the start and the end of the period `index`, from 0, for all pairs of nodes.
 
-    `period` is the mean length of a period, in years.
+    `period` is the mean length of a period, in years. `smoothing` is as in `State`.
     """
 
     before: Float[Array, "#n 1 1"]
     after: Float[Array, "#n n 1"]
     index: ArrayLike
     period: Array
+    smoothing: float = 1.0
 
     @property
     def ratio(self) -> Float[Array, "#n n 1"]:
@@ -54,12 +55,11 @@ class Move:
 
     def ratio_above(self, level: ArrayLike) -> Float[Array, "#n n 1"]:
         """The indicator of `ratio` being above `level`."""
-        return smooth_step(self.ratio - level, axis=1)
+        return smooth_step(self.ratio - level, 1, self.smoothing)
 
     def started_above(self, level: ArrayLike) -> Float[Array, "#n 1 1"]:
         """The indicator of `before` being above `level`."""
-        gap = self.before - level
-        return smooth_step(gap, axis=0) if len(gap) > 1 else jnp.where(gap > 0, 1.0, 0.0)
+        return smooth_step(self.before - level, 0, self.smoothing)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -96,6 +96,10 @@ class Pricer(Protocol):
     @property
     def detail(self) -> int: ...
 
+    @property
+    def levels(self) -> Float[Array, " n"] | None:
+        """The only values that spot can take, if the model is itself a chain."""
+
     def bond(self, time: Array) -> Array:
         """One unit paid at `time`, under a spot model."""
 
@@ -125,19 +129,11 @@ class Pricer(Protocol):
         """A law fitted to the moments of a positive sum: the main one for False, else a check."""
 
 
-class Worth(NamedTuple):
-    """A price and any par level, with the errors in them that refining would not reveal."""
-
-    price: Array
-    par: Array | None = None
-    slack: ArrayLike = 0.0
-    par_slack: ArrayLike = 0.0
-
-
 class AbstractComposed(AbstractContract):
     """A contract whose value is put together from laws of sums and from simpler prices."""
 
     underlying: ClassVar[str] = "spot"
 
     @abc.abstractmethod
-    def value_from(self, pricer: Pricer) -> Worth: ...
+    def value_from(self, pricer: Pricer) -> LevelPrice:
+        """The price on the level of `pricer`."""

@@ -31,6 +31,7 @@ class State:
         time: The date, in years from today.
         index: The date's position in its schedule, from 0.
         period: For a continuous update, the years that one application stands for.
+        smoothing: How fully a step is placed between the nodes: 0 if they are all there is.
     """
 
     level: Float[Array, "n 1"]
@@ -38,6 +39,11 @@ class State:
     index: Int[Array, ""] | int = 0
     period: ArrayLike = 0.0
     smoothing: ArrayLike = 1.0
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the nodes are the model's own states, not samples of a continuum."""
+        return isinstance(self.smoothing, float) and self.smoothing == 0
 
     def positive(self, gap: Values) -> Values:
         """The indicator of `gap > 0`, for a `gap` that is smooth along the nodes."""
@@ -62,6 +68,8 @@ class State:
 
         It maps an array (points, 1) of levels to an array (points, memory).
         """
+        if self.is_exact:
+            return function(self.level).astype(float)
         size = len(self.level)
         count = max(32, 2**16 // size)
         shares = (np.arange(count) + 0.5) / count
@@ -98,6 +106,17 @@ class Knock:
     rebate_waits: bool = False
     free: int = 0
     fallback: tuple[int, ...] = ()
+
+
+@dataclasses.dataclass(frozen=True)
+class VanillaPayoff:
+    """As a `final`, a column for each call (`sign` 1) or put (-1), which a transform can price."""
+
+    sign: Float[ArrayLike, "#strikes"]
+    strikes: Float[Array, " strikes"]
+
+    def __call__(self, state: State) -> Values:
+        return state.maximum(self.sign * (state.level - self.strikes), 0.0)
 
 
 def _first_column(values: Float[Array, " memory"], level: Array) -> Array:

@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from opjax._fields import NON_NEGATIVE, REAL, TIME, Rule, as_pytree, choice, number
 from opjax.contracts.schedule import Schedule, schedule, schedule_rules
-from opjax.contracts.terms import AbstractProduct, Event, State, Terms, Values
+from opjax.contracts.terms import AbstractProduct, Event, State, Terms, Values, VanillaPayoff
 from opjax.market import Market
 
 
@@ -28,8 +28,9 @@ class AbstractOption(AbstractProduct):
     def _gain(self, spot: Array) -> Array:
         return sign_of(self.kind) * (spot - self.strike.ravel())
 
-    def _payoff(self, state: State) -> Values:
-        return state.maximum(self._gain(state.level), 0.0)
+    @property
+    def _payoff(self) -> VanillaPayoff:
+        return VanillaPayoff(sign_of(self.kind), self.strike.ravel())
 
     def _read(self, values: Array, spot: Array) -> Array:
         return values.reshape(self.strike.shape)

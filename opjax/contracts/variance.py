@@ -8,7 +8,8 @@ from jaxtyping import Array, ArrayLike, Float
 
 from opjax._fields import FRACTION, NON_NEGATIVE, POSITIVE, REAL, TIME, Domain, Rule, choice, number
 from opjax.contracts.schedule import Schedule, schedule, schedule_rules
-from opjax.contracts.sums import AbstractComposed, Move, MoveSum, Pricer, Worth
+from opjax.contracts.sums import AbstractComposed, Move, MoveSum, Pricer
+from opjax.lattice.richardson import LevelPrice
 from opjax.market import Market
 from opjax.paths.algebra import Cases
 from opjax.paths.shortfall import ShortfallLaw
@@ -65,24 +66,24 @@ class _AbstractRealized(AbstractComposed):
         method: str,
         kinks: Callable[[Array], Array] | None,
         value: Callable[[ShortfallLaw], tuple[Array, Array | None]],
-    ) -> Worth:
+    ) -> LevelPrice:
         """`value` maps the law of realized variance to a unit's price and any par level."""
         offset, scale = self._annualizing()
         if method == "law":
             in_sum = kinks and (lambda mean: (kinks(offset + scale * mean) - offset) / scale)
             price, par = value(pricer.law(total, in_sum).affine(offset, scale))
-            return Worth(self.notional * price, par)
+            return LevelPrice(self.notional * price, par)
         fit = pricer.fit(total)
         both = jax.vmap(lambda is_check: value(fit(is_check).affine(offset, scale)))
         prices, pars = both(jnp.array([False, True]))
         prices *= self.notional
         if pars is None:
-            return Worth(prices[0], None, jnp.ptp(prices))
-        return Worth(prices[0], pars[0], jnp.ptp(prices), jnp.ptp(pars))
+            return LevelPrice(prices[0], None, jnp.ptp(prices))
+        return LevelPrice(prices[0], pars[0], jnp.ptp(prices), jnp.ptp(pars))
 
     def _capped_swap(
         self, pricer: Pricer, total: MoveSum, method: str, cap: Array, power: float
-    ) -> Worth:
+    ) -> LevelPrice:
         """A swap on min(variance^`power`, `cap` times the strike)."""
 
         def kinks(mean: Array) -> Array:
@@ -150,7 +151,7 @@ class VarianceSwap(_AbstractRealized):
         yield from self._realized_rules()
         yield from _corridor_rules(self.lower, self.upper)
 
-    def value_from(self, pricer: Pricer) -> Worth:
+    def value_from(self, pricer: Pricer) -> LevelPrice:
         def counted(move: Move) -> Cases:
             inside = _in_corridor(move, self.lower, self.upper)
             return [(inside, self._squared(move)), (1 - inside, 0.0)]
@@ -160,7 +161,7 @@ class VarianceSwap(_AbstractRealized):
         if self.cap is not None:
             return self._capped_swap(pricer, total, self.method, self.cap, 1)
         par = self._mean(pricer, total)
-        return Worth(self.notional * (par - self.strike) * pricer.bond(self.expiry), par)
+        return LevelPrice(self.notional * (par - self.strike) * pricer.bond(self.expiry), par)
 
 
 class VolatilitySwap(_AbstractRealized):
@@ -175,12 +176,12 @@ class VolatilitySwap(_AbstractRealized):
     def field_rules(self) -> Iterator[Rule]:
         return self._realized_rules()
 
-    def value_from(self, pricer: Pricer) -> Worth:
+    def value_from(self, pricer: Pricer) -> LevelPrice:
         if self.cap is not None:
             return self._capped_swap(pricer, self._sum(), self.method, self.cap, 0.5)
         if self.method == "law":
             par = pricer.root(self._sum(), *self._annualizing())
-            return Worth(self.notional * (par - self.strike) * pricer.bond(self.expiry), par)
+            return LevelPrice(self.notional * (par - self.strike) * pricer.bond(self.expiry), par)
 
         def value(law: ShortfallLaw) -> tuple[Array, Array]:
             floating = law.expect(_root)
@@ -206,7 +207,7 @@ class VarianceOption(_AbstractRealized, _AbstractStruck):
         yield from self._realized_rules()
         yield self.notional >= 0, "`notional` must not be negative"
 
-    def value_from(self, pricer: Pricer) -> Worth:
+    def value_from(self, pricer: Pricer) -> LevelPrice:
         def value(law: ShortfallLaw) -> tuple[Array, None]:
             return law.call(self.strike) if self.kind == "call" else law.put(self.strike), None
 
@@ -227,11 +228,11 @@ class GammaSwap(_AbstractRealized):
     def field_rules(self) -> Iterator[Rule]:
         return self._realized_rules()
 
-    def value_from(self, pricer: Pricer) -> Worth:
+    def value_from(self, pricer: Pricer) -> LevelPrice:
         reference = pricer.market.checked_spot if self.reference is None else self.reference
         total = self._sum(lambda move: [(1.0, self._squared(move) * move.after / reference)], 1)
         par = self._mean(pricer, total)
-        return Worth(self.notional * (par - self.strike) * pricer.bond(self.expiry), par)
+        return LevelPrice(self.notional * (par - self.strike) * pricer.bond(self.expiry), par)
 
 
 class ConditionalVarianceSwap(_AbstractRealized):
@@ -250,7 +251,7 @@ class ConditionalVarianceSwap(_AbstractRealized):
         yield self.lower is not None or self.upper is not None, "give `lower`, `upper` or both"
         yield from _corridor_rules(self.lower, self.upper)
 
-    def value_from(self, pricer: Pricer) -> Worth:
+    def value_from(self, pricer: Pricer) -> LevelPrice:
         def inside(value: Callable[[Move], ArrayLike]) -> MoveSum:
             def term(move: Move) -> Cases:
                 share = _in_corridor(move, self.lower, self.upper) * jnp.ones_like(move.ratio)
@@ -264,4 +265,4 @@ class ConditionalVarianceSwap(_AbstractRealized):
         )
         share += (self.past_share - share) * self.past_time / self._years
         par = variance / jnp.maximum(share, 1e-30)
-        return Worth(self.notional * (variance - self.strike * share) * bond, par)
+        return LevelPrice(self.notional * (variance - self.strike * share) * bond, par)

@@ -1,7 +1,7 @@
 """Nearest-neighbour generators that match the local mean and variance of a diffusion."""
 
 import functools
-from typing import Literal, overload
+from typing import Any, Literal, get_args, overload
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ from opjax.generators.inputs import (
     state_values,
 )
 
-End = Literal["absorbing", "reflecting"]
+End = Literal["absorbing", "reflecting", "linear"]
 
 
 @overload
@@ -62,8 +62,9 @@ def diffusion(
     negative. `drift`, `vol` and `killing` (a rate per year, taken off the diagonal) are numbers,
     arrays with the nodes on their last axis, or functions of the nodes.
 
-    `boundary` is "absorbing", "reflecting", a (lower, upper) pair of those, or "periodic", where
-    the gap from the last node round to the first is the mean of the two end gaps.
+    `boundary` is "absorbing", "reflecting", "linear" (values are a line there, so only the drift
+    acts), a (lower, upper) pair of those, or "periodic", where the gap from the last node round to
+    the first is the mean of the two end gaps.
 
     >>> diffusion(jnp.array([0.0, 1.0, 2.0]), drift=0.5, vol=1.0).to_dense()[1].tolist()
     [0.25, -1.0, 0.75]
@@ -75,7 +76,7 @@ def diffusion(
     if boundary == "periodic":
         refuse_if_too_large(x.size**2, "a periodic generator", "use fewer nodes")
         return _periodic(x, mean, noise, loss, monotone)
-    return _bounded(x, mean, noise, loss, checked_ends(boundary), monotone)
+    return nearest_neighbours(x, mean, noise**2, checked_ends(boundary), monotone, loss)
 
 
 @functools.partial(jax.jit, static_argnames="monotone")
@@ -88,50 +89,43 @@ def _periodic(x: Array, mean: Array, vol: Array, loss: Array, monotone: bool) ->
     return Dense(moves - (down + up + loss)[..., None] * stay)
 
 
-@functools.partial(jax.jit, static_argnames=("ends", "monotone"))
-def _bounded(
-    x: Array, mean: Array, vol: Array, loss: Array, ends: tuple[str, ...], monotone: bool
-) -> Banded:
-    down, up = neighbour_rates(x, mean, vol**2, ends, monotone)
-    return Banded(jnp.stack(jnp.broadcast_arrays(down, -(down + up) - loss, up), axis=-2))
-
-
 def checked_ends(boundary: str | tuple[End, End]) -> tuple[str, ...]:
     ends = tuple(boundary) if isinstance(boundary, tuple | list) else (boundary, boundary)
-    if len(ends) != 2 or any(end not in ("absorbing", "reflecting") for end in ends):
+    if len(ends) != 2 or any(end not in get_args(End) for end in ends):
         raise OpjaxError(
-            "boundary must be 'absorbing', 'reflecting', a (lower, upper) pair of those or, "
-            f"for a diffusion, 'periodic', but is {boundary!r}"
+            "boundary must be 'absorbing', 'reflecting', 'linear', a (lower, upper) pair of those "
+            f"or, for a diffusion, 'periodic', but is {boundary!r}"
         )
     return ends
 
 
-def neighbour_rates(
+@functools.partial(jax.jit, static_argnames=("ends", "monotone"), inline=True)
+def nearest_neighbours(
     nodes: Float[Array, " n"],
-    drift: Float[Array, "*batch n"],
-    variance: Float[Array, "*batch n"],
-    ends: tuple[str, ...],
-    monotone: bool = True,
-) -> tuple[Float[Array, "*batch n"], Float[Array, "*batch n"]]:
-    """The rates one node down and one node up, ends included."""
+    drift: Float[ArrayLike, "*#batch #n"],
+    variance: Float[ArrayLike, "*#batch #n"],
+    ends: tuple[str, ...] = ("linear", "linear"),
+    monotone: bool = False,
+    killing: Float[ArrayLike, "*#batch #n"] = 0.0,
+) -> Banded:
+    """The three-point stencil of drift d/dx + variance/2 d2/dx2: `diffusion` without its checks."""
     gaps = jnp.diff(nodes)
     below, above = jnp.concatenate([gaps[:1], gaps]), jnp.concatenate([gaps, gaps[-1:]])
     down, up = _central_rates(below, above, drift, variance, monotone)
 
-    def inward(end: str, inward_drift: Array) -> Array | float:
-        # The mirror image of the outward move, plus the drift, which must act where vol is 0.
-        reflected = jnp.maximum(variance + inward_drift * above, 0) / above**2
-        return reflected if end == "reflecting" else 0.0
+    def inward(end: str, inward_drift: ArrayLike) -> ArrayLike:
+        if end == "reflecting":  # the mirrored outward move, and the drift where vol is 0
+            return jnp.maximum(variance + inward_drift * above, 0) / above**2
+        return inward_drift / above if end == "linear" else 0.0
 
     first, last = jnp.arange(nodes.size) == 0, jnp.arange(nodes.size) == nodes.size - 1
-    return (
-        jnp.where(first, 0, jnp.where(last, inward(ends[1], -drift), down)),
-        jnp.where(last, 0, jnp.where(first, inward(ends[0], drift), up)),
-    )
+    down = jnp.where(first, 0, jnp.where(last, inward(ends[1], jnp.negative(drift)), down))
+    up = jnp.where(last, 0, jnp.where(first, inward(ends[0], drift), up))
+    return Banded(jnp.stack(jnp.broadcast_arrays(down, -(down + up) - killing, up), axis=-2))
 
 
 def _central_rates(
-    below: Array, above: Array, drift: Array, variance: Array, monotone: bool
+    below: Array, above: Array, drift: Any, variance: Any, monotone: bool
 ) -> tuple[Array, Array]:
     down = (variance - drift * above) / (below * (below + above))
     up = (variance + drift * below) / (above * (below + above))

@@ -10,8 +10,8 @@ from jaxtyping import Array, ArrayLike, Float
 
 from opjax._fields import NON_NEGATIVE
 from opjax.errors import OpjaxError
-from opjax.generators.base import Banded, Dense, from_rates
-from opjax.generators.diffusion import End, checked_ends, neighbour_rates
+from opjax.generators.base import Dense, from_rates
+from opjax.generators.diffusion import End, checked_ends, nearest_neighbours
 from opjax.generators.inputs import (
     Field,
     in_domain,
@@ -20,6 +20,7 @@ from opjax.generators.inputs import (
     refuse_if_too_large,
     require,
 )
+from opjax.lattice.interpolation import stencil
 
 Density = Callable[[Array, Array], Array]
 
@@ -35,6 +36,7 @@ def levy_generator(
     *,
     atoms: tuple[ArrayLike, ArrayLike] | None = None,
     boundary: End | tuple[End, End] = "absorbing",
+    monotone: bool = True,
 ) -> Dense:
     """The chain that jumps from x by z at rate density(x, z) dz per year, and diffuses at `vol`.
 
@@ -42,7 +44,8 @@ def levy_generator(
     power above |z|^-3 (infinite activity). Each node two or more steps away takes the rate that
     matches the variance of the jumps into its cell; shorter jumps join the diffusion, and jumps
     past an end stop there. `atoms` is (sizes, rates) for jumps of fixed size, each shared between
-    the two nodes around its target.
+    the two nodes around its target. With `monotone=False`, as in pricing, four nodes share it and
+    one short of the next node joins the diffusion: more accurate, but rates may be negative.
 
     >>> x = jnp.linspace(-4.0, 4.0, 81)
     >>> chain = levy_generator(x, 0.0, 0.0, lambda x, z: jnp.exp(-5 * abs(z)) / abs(z))
@@ -59,21 +62,42 @@ def levy_generator(
         jumps, short_variance, finite = _from_density(x, z, weights, values)
         complaint = "density must have a finite integral of min(z^2, 1) density; lighten its ends"
         variance = (variance + short_variance) * require(finite, complaint)
-    if atoms is not None:
-        jumps = jumps + _from_atoms(x, *atoms)
-    return _with_neighbours(x, jumps, mean, variance, checked_ends(boundary))
+    sizes, rates = (np.zeros(1), np.zeros(1)) if atoms is None else atoms
+    sizes = jnp.atleast_1d(in_domain("the sizes in atoms", sizes))
+    rates = jnp.atleast_1d(in_domain("the rates in atoms", rates, NON_NEGATIVE))
+    if sizes.shape[-1] != rates.shape[-1]:
+        raise OpjaxError(f"atoms has {sizes.shape[-1]} sizes but {rates.shape[-1]} rates")
+    return jump_diffusion(x, mean, variance, sizes, rates, checked_ends(boundary), monotone, jumps)
 
 
-@functools.partial(jax.jit, static_argnames="ends")
-def _with_neighbours(
-    x: Array, jumps: Array, drift: Array, variance: Array, ends: tuple[str, ...]
+@functools.partial(jax.jit, static_argnames=("ends", "monotone"), inline=True)
+def jump_diffusion(
+    nodes: Float[Array, " n"],
+    drift: Float[ArrayLike, "#n"],
+    variance: Float[ArrayLike, "#n"],
+    sizes: Float[Array, "*#n atoms"],
+    rates: Float[Array, "*#n atoms"],
+    ends: tuple[str, ...] = ("absorbing", "absorbing"),
+    monotone: bool = False,
+    jumps: Float[ArrayLike, "#n #n"] = 0.0,
 ) -> Dense:
-    rest = drift - (jumps * (x[None, :] - x[:, None])).sum(-1)
-    down, up = neighbour_rates(x, rest, variance, ends)
-    rates = jumps + Banded(jnp.stack([down, jnp.zeros_like(up), up], -2)).to_dense()
-    live = np.ones((x.size, 1), bool)
-    live[0], live[-1] = (end != "absorbing" for end in ends)
-    return from_rates(rates * live)
+    """`levy_generator` without its checks, from atoms and any further rates of `jumps`."""
+    x, rows = nodes[:, None], np.arange(nodes.size)[:, None]
+    targets = x + sizes
+    if monotone:
+        targets = jnp.clip(targets, nodes[0], nodes[-1])
+    else:
+        is_short = (targets > jnp.roll(x, 1)) & (targets < jnp.roll(x, -1))
+        variance += jnp.sum(jnp.where(is_short, rates * sizes**2, 0), axis=1)
+        rates = jnp.where(is_short, 0, rates)
+    columns, shares = stencil(nodes, targets, 2 if monotone else min(4, nodes.size))
+    jumps = jnp.broadcast_to(jnp.asarray(jumps, nodes.dtype), (nodes.size, nodes.size))
+    jumps = jumps.at[rows[..., None], columns].add(rates[..., None] * shares)
+    rest = drift - jnp.sum(jumps * (nodes - x), axis=1)
+    total = jumps + nearest_neighbours(nodes, rest, variance, ends, monotone).to_dense()
+    moves = np.ones((nodes.size, 1), bool)
+    moves[0], moves[-1] = (end != "absorbing" for end in ends)
+    return from_rates(total * moves)
 
 
 def geometric_remainder(before: Array, last: Array) -> Array:
@@ -118,15 +142,3 @@ def _from_density(x: Array, z: Array, weights: Array, values: Array) -> tuple[Ar
     jumps = jumps.at[:, 0].add(runs[:, 2]).at[:, -1].add(runs[:, 3])
     short_variance = runs[:, 0] + runs[:, 1] + jnp.where(far, 0, cells).sum(-1)
     return jumps, short_variance, jnp.isfinite(runs).all()
-
-
-def _from_atoms(x: Array, sizes: ArrayLike, rates: ArrayLike) -> Float[Array, "n n"]:
-    size = jnp.atleast_1d(in_domain("the sizes in atoms", sizes))
-    rate = jnp.atleast_1d(in_domain("the rates in atoms", rates, NON_NEGATIVE))
-    if size.shape[-1] != rate.shape[-1]:
-        raise OpjaxError(f"atoms has {size.shape[-1]} sizes but {rate.shape[-1]} rates")
-    target = jnp.clip(x[:, None] + size, x[0], x[-1])
-    below = jnp.clip(jnp.searchsorted(x, target) - 1, 0, x.size - 2)
-    share = (target - x[below]) / (x[below + 1] - x[below])
-    rows, jumps = jnp.arange(x.size)[:, None], jnp.zeros((x.size, x.size), x.dtype)
-    return jumps.at[rows, below].add(rate * (1 - share)).at[rows, below + 1].add(rate * share)

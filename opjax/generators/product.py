@@ -1,17 +1,17 @@
-"""Generators on the product of a regime chain and a lattice."""
+"""Generators on the product of a second factor and a lattice."""
 
-import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from opjax.generators.base import Banded, Dense
+from opjax.generators.base import AbstractGenerator, Banded, Dense
 
 
-class Product(eqx.Module):
-    """L = within + switching + coupling, on values of shape (regimes, nodes, columns).
+class Product(AbstractGenerator):
+    """L = within + switching + coupling. Node j of regime i is the state i n + j.
 
     Attributes:
-        within: The generator along the lattice, one for each regime.
+        within: The generator along the lattice's n nodes, one for each of the m regimes.
         switching: The rates between regimes, or None if there is only one.
         coupling: The mixed derivative of correlated moves, as a matrix across regimes followed
             by bands along the lattice.
@@ -21,25 +21,47 @@ class Product(eqx.Module):
     switching: Float[Array, "m m"] | None = None
     coupling: tuple[Float[Array, "m m"], Banded] | None = None
 
-    def switch(self, values: Inexact[Array, "m n k"]) -> Inexact[Array, "m n k"]:
-        return jnp.zeros_like(values) if self.switching is None else across(self.switching, values)
+    @property
+    def regimes(self) -> int:
+        return 1 if self.switching is None else len(self.switching)
+
+    @property
+    def size(self) -> int:
+        return self.regimes * self.within.size
+
+    def to_dense(self) -> Float[Array, "mn mn"]:
+        def blocks(across: Array | np.ndarray, along: Array | np.ndarray) -> Array:
+            return jnp.multiply(across[:, None, :, None], along[:, :, None, :])
+
+        matrix = blocks(np.eye(self.regimes, dtype=np.int8), self.within.to_dense())
+        if self.switching is not None:
+            matrix += blocks(self.switching, jnp.eye(self.within.size)[None])
+        if self.coupling is not None:
+            matrix += blocks(self.coupling[0], self.coupling[1].to_dense())
+        return matrix.reshape(self.size, self.size)
+
+    def apply(self, values: Inexact[Array, "mn k"]) -> Inexact[Array, "mn k"]:
+        by_regime = values.reshape(self.regimes, self.within.size, -1)
+        change = self.within.apply(by_regime)
+        if self.switching is not None:
+            change += across(self.switching, by_regime)
+        if self.coupling is not None:
+            change += self.couple(by_regime)
+        return change.reshape(values.shape)
 
     def couple(self, values: Inexact[Array, "m n k"]) -> Inexact[Array, "m n k"]:
+        """The mixed derivative alone."""
         if self.coupling is None:
             return jnp.zeros_like(values)
         return self.coupling[1].apply(across(self.coupling[0], values))
 
-    def apply(self, values: Inexact[Array, "m n k"]) -> Inexact[Array, "m n k"]:
-        """L times each column of `values`."""
-        return self.within.apply(values) + self.switch(values) + self.couple(values)
-
     def exit_rates(self) -> Float[Array, "m n"]:
         """How fast each state is left."""
         if isinstance(self.within, Banded):
-            rates = jnp.abs(self.within.bands[:, 1])
+            rates = abs(self.within.bands[:, self.within.width])
         else:
-            rates = jnp.abs(jnp.diagonal(self.within.matrix, axis1=1, axis2=2))
-        return rates if self.switching is None else rates - jnp.diag(self.switching)[:, None]
+            rates = abs(jnp.diagonal(self.within.matrix, axis1=1, axis2=2))
+        return rates if self.switching is None else rates + abs(jnp.diag(self.switching))[:, None]
 
     def stopped_outside(self, moves: Array) -> "Product":
         """The generator with no motion along the lattice from nodes where `moves` is false."""
@@ -54,12 +76,18 @@ class Product(eqx.Module):
 
     def killed(self, rate: Float[Array, "#n"]) -> "Product":
         """The generator with values discounted at `rate` on each node."""
-        if isinstance(self.within, Banded):
-            middle = jnp.arange(3)[:, None] == 1
-            within: Banded | Dense = Banded(self.within.bands - jnp.where(middle, rate, 0))
-        else:
-            within = Dense(self.within.matrix - jnp.eye(self.within.size) * rate)
-        return Product(within, self.switching, self.coupling)
+        return Product(plus_diagonal(self.within, -rate), self.switching, self.coupling)
+
+
+def plus_diagonal(
+    generator: Banded | Dense, entries: Inexact[Array, "*batch #n"]
+) -> Banded | Dense:
+    """L + diag(`entries`), stored as L is."""
+    entries = jnp.atleast_1d(entries)[..., None, :]
+    if isinstance(generator, Banded):
+        is_middle = np.arange(-generator.width, generator.width + 1)[:, None] == 0
+        return Banded(generator.bands + jnp.where(is_middle, entries, 0))
+    return Dense(generator.matrix + jnp.where(jnp.eye(generator.size, dtype=bool), entries, 0))
 
 
 def across(matrix: Float[Array, "m m"], values: Inexact[Array, "m n k"]) -> Inexact[Array, "m n k"]:

@@ -4,6 +4,8 @@ On the CPU, jaxlib splits such a batch over XLA's threads and blocks one of them
 When as many solves run at once as there are threads, all are blocked and the process hangs.
 """
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,24 +15,56 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Inexact
 
-from opjax.generators.base import Banded
+from opjax.generators.base import AbstractGenerator, Banded, Dense
 
 IDENTITY_BANDS = np.array([[0], [1], [0]], np.int8)
 _UNSPLIT_ENTRIES = 12_000  # jaxlib keeps a tridiagonal batch of this size on one thread
 _MANY_COLUMNS = 3
 
 
-@jax.custom_jvp
-def inverse(matrix: Inexact[Array, "*batch n n"]) -> Inexact[Array, "*batch n n"]:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def inverse(
+    matrix: Inexact[Array, "*batch n n"], by_products: bool = False
+) -> Inexact[Array, "*batch n n"]:
+    """By LU, or `by_products` for a matrix that is diagonally dominant or positive definite."""
+    if by_products:
+        return _newton_schulz(matrix)
     one_by_one = jax.custom_batching.sequential_vmap(jnp.linalg.inv)
     return jnp.vectorize(one_by_one, signature="(n,n)->(n,n)")(matrix)
 
 
+def _newton_schulz(matrix: Array) -> Array:
+    """Each round squares the residual I - A X, from a start at which its spectrum is within 1."""
+    identity, layout = jnp.eye(matrix.shape[-1], dtype=matrix.dtype), jnp.finfo(matrix.dtype)
+
+    def improve(state: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
+        guess, _, rounds = state
+        residual = identity - jnp.matmul(guess, matrix, precision="highest")
+        guess += jnp.matmul(residual, guess, precision="highest")
+        return guess, abs(residual).sum(-1).max(), rounds + 1
+
+    def goes_on(state: tuple[Array, Array, int]) -> Array:
+        return (state[1] > layout.eps**0.5) & (state[2] < layout.nmant + 8)
+
+    start = identity / abs(matrix).sum(-1, keepdims=True), jnp.ones((), layout.dtype), 0
+    return jax.lax.while_loop(goes_on, improve, start)[0]
+
+
 @inverse.defjvp
-def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    result = inverse(*primals)
+def _inverse_jvp(by_products: bool, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    result = inverse(primals[0], by_products)
     left = jnp.matmul(result, tangents[0], precision="highest")
     return result, -jnp.matmul(left, result, precision="highest")
+
+
+def resolvent(
+    generator: AbstractGenerator, wait: Array, by_products: bool = False
+) -> Callable[[Array], Array]:
+    """The map (I - `wait` L)^-1 on columns of values."""
+    if isinstance(generator, Banded) and generator.width == 1 and not by_products:
+        return functools.partial(solve_tridiagonal, -wait * generator.bands + IDENTITY_BANDS)
+    shifted = -wait * generator.to_dense() + np.eye(generator.size, dtype=np.int8)
+    return Dense(inverse(shifted, by_products)).apply
 
 
 def transposed(generator: Banded) -> Banded:

@@ -1,16 +1,17 @@
 """Jump generators made by running a chain on a random clock, without eigenvectors."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike
 
 from opjax._fields import NON_NEGATIVE
 from opjax.errors import OpjaxError
 from opjax.generators.base import (
     AbstractGenerator,
-    Banded,
     Dense,
     GeneratorLike,
     as_generator,
@@ -25,9 +26,9 @@ from opjax.generators.inputs import (
     on_nodes,
     refuse_if_too_large,
 )
-from opjax.generators.solves import IDENTITY_BANDS, inverse, solve_tridiagonal
+from opjax.generators.solves import resolvent
 
-_GAMMA_NODES = 24  # Gauss-Legendre points: 1e-12 relative while nu times the rates is below 1e6.
+GAMMA_NODES = 24  # Gauss-Legendre points: 1e-12 relative while nu times the rates is below 1e6.
 
 
 def gamma_clock(generator: GeneratorLike, nu: ArrayLike) -> Dense:
@@ -42,11 +43,12 @@ def gamma_clock(generator: GeneratorLike, nu: ArrayLike) -> Dense:
     """
     operator = as_generator(generator)
     refuse_if_too_large(operator.size**2, "the subordinated generator", "use fewer states")
-    return Dense(_gamma_clock(operator, in_domain("nu", nu, NON_NEGATIVE)))
+    return Dense(gamma_rates(operator, in_domain("nu", nu, NON_NEGATIVE)))
 
 
-@jax.jit
-def _gamma_clock(operator: AbstractGenerator, nu: Array) -> Array:
+@functools.partial(jax.jit, static_argnames="by_products")
+def gamma_rates(operator: AbstractGenerator, nu: Array, by_products: bool = False) -> Array:
+    """The matrix of `gamma_clock`, without its checks. `by_products` avoids linear solves."""
     matrix = operator.to_dense()
     nu = nu.astype(matrix.dtype)
     # In u = log(1 + c s) the integrand's poles are at least pi from the real axis.
@@ -56,26 +58,15 @@ def _gamma_clock(operator: AbstractGenerator, nu: Array) -> Array:
     def add(total: Array, point: Array) -> tuple[Array, None]:
         u = length * (point[0] + 1) / 2
         weight = point[1] * length / 2 * jnp.exp(u) / stiffness
-        term = resolvent_times_generator(operator, nu * jnp.expm1(u) / stiffness)
-        return total + weight[..., None, None] * term, None
+        wait = (nu * jnp.expm1(u) / stiffness)[..., None, None]
+        return total + weight[..., None, None] * resolvent(operator, wait, by_products)(
+            matrix
+        ), None
 
-    points = np.stack(np.polynomial.legendre.leggauss(_GAMMA_NODES), 1).astype(matrix.dtype)
-    return lax.scan(add, jnp.zeros_like(matrix * nu[..., None, None]), jnp.asarray(points))[0]
-
-
-def resolvent_times_generator(
-    operator: AbstractGenerator, wait: Float[Array, "*batch"]
-) -> Float[Array, "*batch n n"]:
-    """(I - wait L)^-1 L: the generator that leaps over exponential times of mean `wait`."""
-    wait, matrix = wait[..., None, None], operator.to_dense()
-    matrix = jnp.broadcast_to(matrix, jnp.broadcast_shapes(wait.shape, matrix.shape))
-    if isinstance(operator, Banded) and operator.width == 1:
-        leaps = solve_tridiagonal(-wait * operator.bands + IDENTITY_BANDS, matrix)
-    else:
-        resolvent = inverse(jnp.eye(operator.size, dtype=matrix.dtype) - wait * matrix)
-        leaps = jnp.matmul(resolvent, matrix, precision="highest")
+    points = np.stack(np.polynomial.legendre.leggauss(GAMMA_NODES), 1).astype(matrix.dtype)
+    rates = lax.scan(add, jnp.zeros_like(matrix * nu[..., None, None]), jnp.asarray(points))[0]
     # Pivoting leaves round-off in an absorbing row, where it would read as a negative rate.
-    return leaps - lax.stop_gradient(leaps * (matrix == 0).all(-1, keepdims=True))
+    return rates - lax.stop_gradient(rates * (matrix == 0).all(-1, keepdims=True))
 
 
 def splice_jumps(up: GeneratorLike, down: GeneratorLike) -> Dense:

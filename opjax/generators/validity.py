@@ -15,7 +15,7 @@ from opjax.generators.inputs import refuse_if_too_large
 _ROUND_OFF = 32  # In units of the last place of a row's absolute sum.
 
 
-def _rows(generator: AbstractGenerator, xp: Any) -> tuple[Any, Any]:
+def stored_rows(generator: AbstractGenerator, xp: Any) -> tuple[Any, Any]:
     """The stored entries of each row, and the column that each stands in."""
     states = xp.arange(generator.size)
     if isinstance(generator, Banded):
@@ -53,7 +53,7 @@ def is_generator(generator: GeneratorLike) -> Bool[Array, "*batch"]:
 
 @jax.jit
 def _is_generator(operator: AbstractGenerator) -> Array:
-    rates, columns = _rows(operator, jnp)
+    rates, columns = stored_rows(operator, jnp)
     return ~jnp.stack(list(_faults(rates, columns, jnp).values())).any((0, -1, -2))
 
 
@@ -62,7 +62,7 @@ def check_generator(generator: GeneratorLike) -> None:
     operator = as_generator(generator)
     if is_traced(operator):
         raise OpjaxError("check_generator needs concrete rates; under jit use is_generator")
-    rates, columns = _rows(operator, np)
+    rates, columns = stored_rows(operator, np)
     with np.errstate(invalid="ignore"):
         faults = _faults(rates, columns, np)
     for complaint, entries in faults.items():

@@ -19,6 +19,7 @@ import numpy as np
 from opjax._fields import is_traced
 from opjax.calibration import Fit, Quotes, Targets
 from opjax.errors import OpjaxError
+from opjax.generators import AbstractGenerator
 from opjax.io._dates import as_moment, is_date, tenor_years, year_fraction
 from opjax.io._numbers import read_number
 from opjax.market import Curve, Market
@@ -117,6 +118,8 @@ def _encode_field(field: dataclasses.Field, value: Any, where: str) -> Any:
     if value is not None and "schedule" in field.metadata:
         spec = value.spec()
         return spec if isinstance(spec, str) else np.asarray(spec).tolist()
+    if isinstance(value, AbstractGenerator):
+        value = value.to_dense()
     if "domain" in field.metadata and eqx.is_array(value):
         if not np.all(field.metadata["domain"].holds(np.asarray(value))):
             raise OpjaxError(f"{where} must be {field.metadata['domain'].wording} to be saved")

@@ -78,3 +78,16 @@ def point_mass(
     """The row whose product with values on the nodes interpolates them at `x`."""
     indices, weights = stencil(nodes, x, points, first, last)
     return jnp.sum(jnp.where(indices == np.arange(nodes.size)[:, None], weights, 0), axis=1)
+
+
+def lagrange(knots: Float[Array, " k"], x: Float[Array, "*shape"]) -> Float[Array, "*shape k"]:
+    """The weights that interpolate at `x` by one polynomial through all `knots`, from 0 to 1."""
+    others = ~np.eye(knots.size, dtype=bool)
+    # The factor keeps the products near 1 for knots that crowd toward the ends.
+    weights = 1 / jnp.prod(jnp.where(others, 4 * (knots[:, None] - knots), 1), axis=1)
+    gaps = 4 * (x[..., None] - knots)
+    # The barycentric formula, with the nearest knot's pole taken out so that `x` may be on it.
+    is_nearest = jnp.argmin(abs(gaps), axis=-1, keepdims=True) == np.arange(knots.size)
+    nearest = jnp.sum(jnp.where(is_nearest, gaps, 0), axis=-1, keepdims=True)
+    terms = weights * jnp.where(is_nearest, 1, nearest / jnp.where(is_nearest, 1, gaps))
+    return terms / terms.sum(axis=-1, keepdims=True)

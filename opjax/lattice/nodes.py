@@ -1,6 +1,7 @@
 """Where the nodes go."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -66,3 +67,19 @@ def pinned(
             share = jnp.clip((position - slots[i]) / (slots[i + 1] - slots[i]), 0, 1)
             even += (targets[i + 1] - targets[i]) * share
     return jnp.sinh(even) * width + center, [slot.astype(int) * refine + margin for slot in slots]
+
+
+def crowded_at_ends(
+    lower: Array, upper: Array, cells: int, width: Array, margin: int, ends: tuple[bool, bool]
+) -> Float[Array, " nodes"]:
+    """Nodes like those of `stretched` around 0, but ten times closer at the chosen `ends`."""
+
+    def held_back(gap: Any) -> Any:
+        return 0.9 * np.where(gap > 0, np.tanh(4 * gap) / 4, gap)
+
+    def warped(share: Any) -> Any:
+        return share - ends[0] * held_back(share) + ends[1] * held_back(1 - share)
+
+    shares = warped(np.arange(-margin, cells + margin + 1) / cells) - warped(0.0)
+    first, last = jnp.arcsinh(lower / width), jnp.arcsinh(upper / width)
+    return width * jnp.sinh(first + (last - first) * (shares / (warped(1.0) - warped(0.0))))

@@ -1,15 +1,35 @@
 """Extrapolation to zero spacing, with an error estimate."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from opjax.errors import OpjaxError
 
 # Two extrapolations can agree by chance, so a share of the last correction always counts as error.
 _UNTRUSTED_SHARE = 0.02
+
+
+class LevelPrice(NamedTuple):
+    """A price on one level, and the par level of a contract that has one.
+
+    Attributes:
+        truncation_error, par_truncation_error: Errors in them that refining would not reveal.
+        correction_share: How much of Richardson's correction counts as error, where the levels
+            converge unevenly.
+        nearby: If the levels converge geometrically, `price` and those from nearby spots. Their
+            widest gap between two levels is then the error estimate, as one may be 0 by chance.
+    """
+
+    price: Array
+    par: Array | None = None
+    truncation_error: ArrayLike = 0.0
+    par_truncation_error: ArrayLike = 0.0
+    correction_share: float = 0.0
+    nearby: Array | None = None
 
 
 def extrapolate(

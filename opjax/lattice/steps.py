@@ -19,6 +19,8 @@ def smooth_step(
     """
     axis %= gap.ndim
     size = gap.shape[axis]
+    if size < 4 or (isinstance(strength, float) and strength == 0):
+        return (gap > 0).astype(gap.dtype)
 
     def cut(array: Array, start: int, length: int) -> Array:
         return array[(slice(None),) * axis + (slice(start, start + length),)]

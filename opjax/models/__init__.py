@@ -10,6 +10,7 @@ from opjax.models.jumps import (
     NormalJumps,
     TemperedStableJumps,
 )
+from opjax.models.lattice import LatticeModel
 from opjax.models.levy import CGMY, NIG, Kou, Merton, VarianceGamma
 from opjax.models.piecewise import Piecewise
 from opjax.models.regimes import LognormalVol, Regimes, SquareRootVariance
@@ -48,6 +49,7 @@ __all__ = [
     "InverseGaussianJumps",
     "Jacobi",
     "Kou",
+    "LatticeModel",
     "LevyJumps",
     "LocalVol",
     "LognormalVol",

@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from opjax._fields import NON_NEGATIVE, Checked, Rule, number, part
 from opjax.models.jumps import AbstractJumps
-from opjax.models.regimes import AbstractRegimes, Regimes
+from opjax.models.regimes import AbstractFactor, Regimes
 
 
 class AbstractModel(Checked):
@@ -77,7 +77,7 @@ class Composite(AbstractSpotModel):
     """
 
     diffusion: AbstractDiffusion | None = part(AbstractDiffusion, default=None)
-    regimes: AbstractRegimes | None = part(AbstractRegimes, default=None)
+    regimes: Regimes | AbstractFactor | None = part((Regimes, AbstractFactor), default=None)
     jumps: AbstractJumps | None = part(AbstractJumps, default=None)
     clock: GammaClock | None = part(GammaClock, default=None)
 

@@ -1,7 +1,6 @@
-"""From a spot model's parts to its generator, and to the region that spot can reach."""
+"""From a spot model's parts to its generator."""
 
 import dataclasses
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,25 +8,16 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from opjax.generators.base import Banded, Dense
-from opjax.generators.product import Product
-from opjax.generators.subordination import gamma_clock, splice_jumps
-from opjax.lattice.differences import central_bands
+from opjax.generators.diffusion import nearest_neighbours
+from opjax.generators.product import Product, plus_diagonal
+from opjax.generators.subordination import gamma_rates, splice_jumps
 from opjax.models.base import AbstractSpotModel, Composite, VolShifted
-from opjax.models.regimes import Reach, RegimeChain
-from opjax.models.volatility import BlackScholes, Diffusion, LocalVol
+from opjax.models.factor_grids import FactorGrid
+from opjax.models.regimes import DEVIATIONS, AbstractFactor, Reach, RegimeChain
+from opjax.models.volatility import BlackScholes, Diffusion
 
-_TAIL = 11.0  # the lattice leaves out paths of chance exp(-_TAIL)
-_FARTHEST = 12.0  # in log spot; beyond it a martingale's payoffs are linear to 1e-5
 _MAX_VARIANCE = 1e4  # over the horizon; a state that moves faster is left at once anyway
-
-
-class Spread(NamedTuple):
-    """How far log spot strays from its drift before a horizon."""
-
-    down: Array
-    up: Array
-    width: Array
-    regimes: Reach | None
+_LEAST_ATOMS = 48  # of a Levy measure; beyond that, one for each node
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,6 +39,16 @@ class Dynamics:
     def has_dense_jumps(self) -> bool:
         """Whether spot can jump, which makes its generator dense."""
         return self.today.jumps is not None or self.today.clock is not None
+
+    @property
+    def has_factor(self) -> bool:
+        """Whether there is a second factor that diffuses."""
+        return isinstance(self.today.regimes, AbstractFactor)
+
+    @property
+    def suits_collocation(self) -> bool:
+        regimes = self.today.regimes
+        return isinstance(regimes, AbstractFactor) and regimes.suits_collocation
 
     @property
     def varies_continuously(self) -> bool:
@@ -92,190 +92,112 @@ class Dynamics:
         sizes, rates = parts.jumps.atoms(64)
         return jnp.maximum(1 + self.model.shift / jnp.sqrt(jnp.sum(rates * sizes**2)), 0) ** 2
 
-    def regime_nodes(self, spread: Spread, cells: int) -> tuple[Array, Float[Array, " m"]]:
-        """The nodes of the second factor, and the row that reads today's state from them."""
-        regimes = self.today.regimes
-        if regimes is None or spread.regimes is None:
-            return jnp.zeros(1), jnp.ones(1)
-        nodes = regimes.nodes(spread.regimes, cells)
-        return nodes, regimes.start(nodes)
+    def reach(self, horizon: Array, deviations: ArrayLike) -> Reach | None:
+        """That of the second factor, over all periods up to `horizon`. It carries no gradient."""
+        if self.today.regimes is None:
+            return None
+        model, horizon = jax.lax.stop_gradient((self.model, horizon + 1e-12))
+        times, lengths = Dynamics(model).periods(horizon)
+        each = jax.vmap(lambda t: model.parts(t).regimes.reach(horizon, deviations))(times)  # type: ignore[union-attr]
+        return Reach(
+            jnp.min(each.lower, where=lengths > 0, initial=jnp.inf),
+            jnp.max(each.upper, where=lengths > 0, initial=-jnp.inf),
+            jnp.min(each.center, where=lengths > 0, initial=jnp.inf),
+            *(jnp.sqrt(jnp.sum(lengths / horizon * field**2)) for field in each[3:]),
+        )
 
-    def regime_chain(self, regime_nodes: Array, time: ArrayLike) -> RegimeChain:
+    def grid(
+        self,
+        horizon: Array,
+        size: int,
+        core: float | None = None,
+        deviations: ArrayLike = DEVIATIONS,
+    ) -> FactorGrid | None:
+        """The nodes of the second factor, if there is one. The arguments are a `FactorGrid`'s."""
+        reach = self.reach(horizon, deviations)
+        return reach and FactorGrid(reach, size, core)
+
+    def regime_chain(self, grid: FactorGrid | None, time: ArrayLike) -> RegimeChain:
         regimes = self.model.parts(time).regimes
-        if regimes is None:
+        if regimes is None or grid is None:
             return RegimeChain(jnp.ones(1), Dense(jnp.zeros((1, 1))), None)
-        return regimes.chain(regime_nodes)
+        return grid.chain(regimes)
+
+    def regime_start(self, grid: FactorGrid | None) -> Float[Array, " m"]:
+        """The row that reads a value in today's regime."""
+        regimes = self.today.regimes
+        return jnp.ones(1) if regimes is None or grid is None else grid.start(regimes)
 
     def _noise(self, nodes: Array, scales: Array, time: ArrayLike, horizon: ArrayLike) -> Array:
         fastest = jax.lax.stop_gradient(jnp.sqrt(_MAX_VARIANCE / (horizon + 1e-12)))
         return jnp.minimum(self.vols(nodes, scales, time), fastest) * nodes
 
-    def leaps(
-        self, nodes: Float[Array, " n"], regime_nodes: Array, time: ArrayLike, horizon: ArrayLike
-    ) -> Float[Array, "#m n n"] | None:
-        """The generator's dense part, if it has one. It is costly, and adds no drift."""
-        parts, total = self.model.parts(time), None
+    def dense_jumps(
+        self,
+        nodes: Float[Array, " n"],
+        grid: FactorGrid | None,
+        time: ArrayLike,
+        horizon: ArrayLike,
+        by_products: bool,
+    ) -> Float[Array, "#m n n"]:
+        """The generator's dense part, which is costly and adds no drift."""
+        parts, total = self.model.parts(time), jnp.zeros((1, 1, 1))
         if parts.clock is not None:
-            noise = self._noise(nodes, self.regime_chain(regime_nodes, time).vols, time, horizon)
-            motion = Banded(central_bands(nodes, 0.0, noise**2))
+            noise = self._noise(nodes, self.regime_chain(grid, time).vols, time, horizon)
             clocks = jnp.stack(jnp.broadcast_arrays(parts.clock.nu_up, parts.clock.nu_down))
-            rising, falling = gamma_clock(motion, clocks.reshape(2, -1)).matrix
-            spliced = splice_jumps(Dense(rising), Dense(falling)).matrix
+            motion = nearest_neighbours(nodes, 0.0, noise**2)
+            spliced = splice_jumps(*gamma_rates(motion, clocks.reshape(2, -1), by_products)).matrix
             drift = jnp.sum(spliced * (nodes - nodes[:, None]), axis=-1)
-            total = spliced + Banded(central_bands(nodes, -drift, 0.0)).to_dense()
+            total = spliced + nearest_neighbours(nodes, -drift, 0.0).to_dense()
         if parts.jumps is not None:
-            jumps = parts.jumps.matrix(nodes, max(48, nodes.size))[None] * self._jump_speed(parts)
-            total = jumps if total is None else total + jumps
+            total += parts.jumps.matrix(nodes, max(_LEAST_ATOMS, nodes.size)) * self._jump_speed(
+                parts
+            )
         return total
 
     def generator(
         self,
         nodes: Float[Array, " n"],
-        regime_nodes: Float[Array, " m"],
+        grid: FactorGrid | None,
         time: ArrayLike,
         drift: ArrayLike,
         horizon: ArrayLike,
-        extra_variance: ArrayLike = 0.0,
-        leaps: Float[Array, "#m n n"] | None = None,
+        extra_variance: ArrayLike,
+        dense_jumps: Float[Array, "#m n n"] | None,
     ) -> Product:
-        """The generator at `time` on the `nodes` of spot, which grows at the rate `drift`.
-
-        Pass `leaps` if they are the same at all times, to save building them again.
-        """
-        chain = self.regime_chain(regime_nodes, time)
+        """The generator at `time` on the `nodes` of spot, which grows at the rate `drift`."""
+        chain = self.regime_chain(grid, time)
         noise = self._noise(nodes, chain.vols, time, horizon)
         variance = noise**2 if self.today.clock is None else jnp.zeros_like(noise)
-        within: Banded | Dense
-        within = Banded(central_bands(nodes, drift * nodes, variance + extra_variance))
-        leaps = self.leaps(nodes, regime_nodes, time, horizon) if leaps is None else leaps
-        if leaps is not None:
-            within = Dense(within.to_dense() + leaps)
-        if regime_nodes.size == 1:
+        within: Banded | Dense = nearest_neighbours(nodes, drift * nodes, variance + extra_variance)
+        if dense_jumps is not None:
+            within = Dense(within.to_dense() + dense_jumps)
+        if chain.vols.size == 1:
             return Product(within)
         if chain.coupling is None:
             return Product(within, chain.rates.to_dense())
         inner = (np.arange(nodes.size) > 0) & (np.arange(nodes.size) < nodes.size - 1)
-        slope = Banded(central_bands(nodes, jnp.where(inner, noise, 0), 0.0))
+        slope = nearest_neighbours(nodes, jnp.where(inner, noise, 0), 0.0)
         return Product(within, chain.rates.to_dense(), (chain.coupling.to_dense(), slope))
 
-    def blocks(
-        self, z: Complex[Array, " z"], regime_nodes: Float[Array, " m"], time: ArrayLike
-    ) -> tuple[Banded | Dense, Complex[Array, " z"]]:
-        """A scale-free generator's action on (S / forward)^z: a regime block, plus a number."""
-        chain, jumps = self.regime_chain(regime_nodes, time), self._jump_exponent(z, time)
-        vols = self.vols(jnp.ones(1), chain.vols, time)[:, 0]
-        diagonal = (z * (z - 1) / 2)[:, None] * vols**2
-        if isinstance(chain.rates, Dense):
-            return Dense(chain.rates.matrix + diagonal[..., None] * jnp.eye(vols.size)), jumps
-        bands = chain.rates.bands + jnp.where(np.arange(3)[:, None] == 1, diagonal[:, None], 0)
+    def block(
+        self, z: Complex[Array, ""], grid: FactorGrid | None, time: ArrayLike
+    ) -> Banded | Dense:
+        """A scale-free generator's action on (S / forward)^z, jumps apart: a matrix of regimes."""
+        chain = self.regime_chain(grid, time)
+        vols, rates = self.vols(jnp.ones(1), chain.vols, time)[:, 0], chain.rates
         if chain.coupling is not None:
-            bands += z[:, None, None] * (vols * chain.coupling.bands)
-        return Banded(bands), jumps
+            weights = z * (vols if isinstance(rates, Banded) else vols[:, None])
+            rates = jax.tree.map(lambda own, mixed: own + weights * mixed, rates, chain.coupling)
+        return plus_diagonal(rates, z * (z - 1) / 2 * vols**2)
 
     def jump_moments(self, z: Array, times: Array, lengths: Array) -> Complex[Array, " z"]:
         """The factor that jumps add to E (S / forward)^z, over the periods given."""
         if self.today.jumps is None:
             return jnp.ones_like(z)
-        exponents = jax.vmap(lambda time: self._jump_exponent(z, time))(times)
-        return jnp.exp(jnp.sum(lengths[:, None] * exponents, axis=0))
 
-    def _jump_exponent(self, z: Array, time: ArrayLike) -> Complex[Array, " z"]:
-        parts = self.model.parts(time)
-        if parts.jumps is None:
-            return jnp.zeros_like(z)
-        return parts.jumps.exponent(z) * self._jump_speed(parts)
-
-    def spread(self, spot: Array, horizon: Array, period: Array | None = None) -> Spread:
-        """Where a lattice must reach from `spot`, or within any one `period` of that length.
-
-        It carries no gradient.
-        """
-        model, spot, horizon, period = jax.lax.stop_gradient((self.model, spot, horizon, period))
-        return Dynamics(model)._spread(spot, horizon + 1e-12, period)
-
-    def _spread(self, spot: Array, horizon: Array, period: Array | None) -> Spread:
-        times, lengths = self.periods(horizon)
-        shares = lengths / horizon
-        scales, reach = jnp.ones(2), None
-        if self.today.regimes is not None:
-            each = jax.vmap(lambda t: self.model.parts(t).regimes.reach(horizon))(times)  # type: ignore[union-attr]
-            is_live = lengths > 0
-            reach = Reach(
-                jnp.min(each.lower, where=is_live, initial=jnp.inf),
-                jnp.max(each.upper, where=is_live, initial=-jnp.inf),
-                jnp.min(each.center, where=is_live, initial=jnp.inf),
-                *(jnp.sqrt(shares @ field**2) for field in each[3:]),
-            )
-            scales = jnp.stack([reach.typical_vol, reach.tail_vol])
-        smallest = float(jnp.finfo(spot.dtype).eps) ** (1 / 3)
-        down, up, width = self._diffusion_spread(spot, times, lengths, scales)
-        if period is not None:  # one period may have all the variance, and any may have a jump
-            extra = 4.0 if self.model.breaks().size else 1.6 if reach is None else 1.0
-            down, up = (
-                side * jnp.minimum(extra * jnp.sqrt(period / horizon), 1.1) for side in (down, up)
-            )
-        if self.today.jumps is not None:
-            share = 1.0 if period is None else jnp.maximum(period / horizon, 1e-6)
-            down, up, width = self._with_jumps(down, up, width, times, lengths, share)
-        down, up = (jnp.clip(side, 5 * smallest, _FARTHEST) for side in (down, up))
-        return Spread(down, up, jnp.clip(width, smallest, 1.5), reach)
-
-    def _diffusion_spread(
-        self, spot: Array, times: Array, lengths: Array, scales: Array
-    ) -> tuple[Array, Array, Array]:
-        """Distances down and up that hold the tails, counted in local deviations."""
-        offsets = np.concatenate([[0], np.geomspace(1e-5, _FARTHEST, 100)])
-        probes = np.zeros(1) if self.is_scale_free else np.concatenate([-offsets, offsets])
-
-        def variance_at(time: Array) -> Array:
+        def exponent(time: Array) -> Array:
             parts = self.model.parts(time)
-            if parts.diffusion is None:
-                return jnp.full(probes.size, float(parts.regimes is not None))
-            vols = jnp.atleast_2d(parts.diffusion.local_vol(spot * np.exp(probes), time))
-            return jnp.minimum(vols.max(axis=0), 1e15) ** 2
+            return parts.jumps.exponent(z) * self._jump_speed(parts)  # type: ignore[union-attr]
 
-        deviations = jnp.sqrt(jnp.sum(lengths[:, None] * jax.vmap(variance_at)(times), axis=0))
-        score = np.sqrt(2 * _TAIL)
-        added = jnp.maximum(self.model.shift, 0) if isinstance(self.model, VolShifted) else 0.0
-        added *= jnp.sqrt(lengths.sum())
-        width, tail = scales * deviations[0] + added
-        if self.is_scale_free:
-            return score * tail + tail**2 / 2, score * tail + tail**2 / 2, width
-        clock = self.today.clock
-        if clock is not None:
-            nu = jnp.maximum(clock.nu_up.max(), clock.nu_down.max())
-            score = jnp.sqrt(score**2 + _TAIL**2 * nu / (2 * lengths.sum()))
-        slowness = 1 / (scales[1] * deviations.reshape(2, -1) + added + 1e-12)
-        crossed = jnp.cumsum((slowness[:, 1:] + slowness[:, :-1]) / 2 * np.diff(offsets), axis=1)
-        if isinstance(self.today.diffusion, LocalVol):
-            # A fitted vol at spot swings with every quote. The average over a deviation, rounded,
-            # keeps the lattice still, so that a refit moves the price as its gradient says.
-            root = jnp.sqrt(lengths.sum())
-            tail = jax.vmap(lambda row: jnp.interp(1.0, row, offsets[1:]))(crossed).mean()
-            tail = root * 2 ** (jnp.round(2 * jnp.log2(tail / root)) / 2)
-            width = tail * scales[0] / (scales[1] + 1e-12)
-        is_short = crossed < score + tail / 2
-        down, up = jnp.asarray(offsets)[jnp.minimum(is_short.sum(axis=1) + 1, offsets.size - 1)]
-        return down, up, width
-
-    def _with_jumps(
-        self, down: Array, up: Array, width: Array, times: Array, lengths: Array, share: ArrayLike
-    ) -> tuple[Array, Array, Array]:
-        """The same with jumps, for any one of the periods that each take `share` of the time."""
-        sizes, rates = jax.vmap(lambda t: self.model.parts(t).jumps.atoms(48))(times)  # type: ignore[union-attr]
-        sizes, counts = sizes.ravel(), (lengths[:, None] * rates).ravel() * share
-        scan = np.geomspace(0.25, 4e3, 48)
-        # Chernoff's bound on each tail; the upper one is weighted by spot.
-        z = jnp.asarray(np.stack([-scan, 1 + scan])[..., None])
-
-        def excess(x: Array) -> Array:
-            return jnp.where(jnp.abs(x) < 1e-3, x**2 / 2, jnp.expm1(jnp.minimum(x, 60)) - x)
-
-        cumulant = jnp.sum(counts * (excess(z * sizes) - z * excess(sizes)), axis=-1)
-        jumps_down, jumps_up = jnp.min((cumulant + _TAIL - jnp.log(share)) / scan, axis=1)
-        # The law's core is as wide as the longest wave that has lost 40% of its height.
-        waves = scan[:, None] * sizes
-        damping = jnp.sum(counts * waves**2 / (2 + waves**2), axis=1) + (scan * width) ** 2 / 2
-        core = 1 / jnp.exp(jnp.interp(0.5, damping, np.log(scan)))
-        floor = 0.1 * jnp.sqrt(jnp.sum(counts * sizes**2))
-        return jnp.hypot(down, jumps_down), jnp.hypot(up, jumps_up), jnp.maximum(core, floor)
+        return jnp.exp(jnp.sum(lengths[:, None] * jax.vmap(exponent)(times), axis=0))

@@ -21,8 +21,7 @@ from opjax._fields import (
     as_pytree,
     number,
 )
-from opjax.lattice.differences import central_bands
-from opjax.lattice.interpolation import stencil
+from opjax.generators.levy import jump_diffusion
 
 ABOVE_ONE = Domain("a number above 1, or spot has no mean", lower=1.0, strict=True)
 ACTIVITY = Domain("a number below 2", upper=2.0, strict=True)
@@ -49,20 +48,7 @@ class AbstractJumps(Checked):
     def matrix(self, nodes: Float[Array, " n"], count: int) -> Float[Array, "n n"]:
         """The compensated jumps' generator on the `nodes` of spot, whose ends do not jump."""
         sizes, rates = self.atoms(count)
-        inner = nodes[1:-1, None]
-        moves = inner * jnp.expm1(sizes)
-        # Jumps short of the next node act as a diffusion; the rest land between nodes.
-        is_short = (inner + moves > nodes[:-2, None]) & (inner + moves < nodes[2:, None])
-        far = jnp.where(is_short, 0, rates)
-        variance = jnp.sum(jnp.where(is_short, rates * moves**2, 0), axis=1)
-        columns, shares = stencil(nodes, inner + moves, 4)
-        rows = np.arange(1, nodes.size - 1)
-        landing = jnp.zeros((nodes.size, nodes.size))
-        landing = landing.at[rows[:, None, None], columns].add(far[..., None] * shares)
-        drift = -jnp.sum(far * moves, axis=1)
-        down, _, up = central_bands(nodes, jnp.pad(drift, 1), jnp.pad(variance, 1))
-        landing += jnp.diag(down[1:], -1) + jnp.diag(up[:-1], 1)
-        return landing - jnp.diag(landing.sum(axis=1))
+        return jump_diffusion(nodes, 0.0, 0.0, nodes[:, None] * jnp.expm1(sizes), rates).matrix
 
 
 def density_atoms(density: Callable[[Array], Array], down: Array, up: Array, count: int) -> Atoms:

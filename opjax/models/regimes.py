@@ -1,22 +1,36 @@
-"""The second factor of a `Composite`: a chain whose state scales spot's volatility."""
+"""The second factor of a `Composite`: a process whose state scales spot's volatility."""
 
 import abc
-from collections.abc import Iterator
-from typing import NamedTuple
+import functools
+from collections.abc import Callable, Iterator
+from typing import ClassVar, NamedTuple
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from opjax._fields import CORRELATION, NON_NEGATIVE, POSITIVE, REAL, Checked, Rule, count, number
-from opjax.generators.base import Banded, Dense
-from opjax.lattice.differences import central_bands
+from opjax.generators.base import Banded, Dense, from_rates
+from opjax.generators.diffusion import nearest_neighbours
 from opjax.lattice.interpolation import point_mass
 from opjax.lattice.nodes import stretched
 
+States = Float[Array, " m"]
+
+DEVIATIONS = 5.5  # that a chain covers around its mean path
+
 
 class Reach(NamedTuple):
-    """Where a factor goes before some horizon: its lattice's layout, and the vols that it gives."""
+    """Where a factor goes before some horizon, and the vols that it gives spot on the way.
+
+    Attributes:
+        lower, upper: The ends of its range, in the coordinate in which its nodes are spaced.
+        center, width: Its nodes crowd within `width` of `center`.
+        typical_vol, tail_vol: The root mean square of its vol on a usual path, and on one of those
+            that carry spot into its tails.
+    """
 
     lower: Array
     upper: Array
@@ -31,23 +45,24 @@ class RegimeChain(NamedTuple):
 
     vols: Float[Array, " m"]
     rates: Banded | Dense
-    coupling: Banded | None
+    coupling: Banded | Dense | None
 
 
 class AbstractRegimes(Checked):
-    """A Markov chain that multiplies the volatility of spot."""
+    """A Markov process that multiplies the volatility of spot."""
 
     @abc.abstractmethod
-    def reach(self, horizon: Array) -> Reach: ...
+    def reach(self, horizon: Array, deviations: ArrayLike = DEVIATIONS) -> Reach:
+        """The range that holds this many `deviations` around its mean path, up to `horizon`."""
 
     @abc.abstractmethod
-    def nodes(self, reach: Reach, cells: int) -> Float[Array, " m"]: ...
+    def nodes(self, reach: Reach, cells: int) -> States: ...
 
     @abc.abstractmethod
-    def chain(self, nodes: Float[Array, " m"]) -> RegimeChain: ...
+    def chain(self, nodes: States) -> RegimeChain: ...
 
     @abc.abstractmethod
-    def start(self, nodes: Float[Array, " m"]) -> Float[Array, " m"]:
+    def start(self, nodes: States) -> States:
         """The row that reads a value in today's state."""
 
 
@@ -61,19 +76,18 @@ class Regimes(AbstractRegimes):
     def field_rules(self) -> Iterator[Rule]:
         return regime_rules(self.vols.size, self.generator, self.start_regime)
 
-    def reach(self, horizon: Array) -> Reach:
+    def reach(self, horizon: Array, deviations: ArrayLike = DEVIATIONS) -> Reach:
         unused = jnp.ones(())
         return Reach(unused, unused, unused, unused, self.vols[self.start_regime], self.vols.max())
 
-    def nodes(self, reach: Reach, cells: int) -> Float[Array, " m"]:
+    def nodes(self, reach: Reach, cells: int) -> States:
         return jnp.arange(self.vols.size, dtype=float)
 
-    def chain(self, nodes: Float[Array, " m"]) -> RegimeChain:
+    def chain(self, nodes: States) -> RegimeChain:
         # The diagonal is rebuilt, so that a gradient step on the rates keeps a generator.
-        rates = jnp.where(np.eye(nodes.size, dtype=bool), 0, self.generator)
-        return RegimeChain(self.vols, Dense(rates - jnp.diag(rates.sum(axis=1))), None)
+        return RegimeChain(self.vols, from_rates(self.generator), None)
 
-    def start(self, nodes: Float[Array, " m"]) -> Float[Array, " m"]:
+    def start(self, nodes: States) -> States:
         return (nodes == self.start_regime).astype(float)
 
 
@@ -90,35 +104,75 @@ def regime_rules(size: int, generator: Array, start_regime: int) -> Iterator[Rul
     )
 
 
+class AbstractFactor(AbstractRegimes):
+    """A diffusion that scales spot's volatility, and whose noise has correlation `rho` with spot's.
+
+    A subclass declares `rho`, and implements `reach`, `start_state`, `motion` and `vol`.
+    Unset `suits_collocation` if its vol spans orders of magnitude: it is then always a chain.
+    """
+
+    rho: eqx.AbstractVar[Float[Array, ""]]
+    suits_collocation: ClassVar[bool] = True
+
+    @abc.abstractmethod
+    def start_state(self) -> Float[Array, ""]:
+        """Today's state."""
+
+    @abc.abstractmethod
+    def motion(self, states: States) -> tuple[Float[Array, "#m"], Float[Array, "#m"]]:
+        """The drift and the diffusion term, per year and per root year."""
+
+    @abc.abstractmethod
+    def vol(self, states: States) -> States:
+        """What spot's volatility is multiplied by. It must rise with the state."""
+
+    def state_at(self, coordinate: Array) -> Array:
+        """The state at a rising coordinate, in which its noise should be about constant."""
+        return coordinate
+
+    def nodes(self, reach: Reach, cells: int) -> States:
+        ends = reach.lower, reach.upper
+        return self.state_at(stretched(*ends, cells, center=reach.center, width=reach.width))
+
+    def chain(self, nodes: States, operator: Callable | None = None) -> RegimeChain:
+        """By the three-point stencil, or by another `operator(drift, variance)` on the nodes."""
+        # The ends only drift inward and have no noise, so they need no boundary condition.
+        outward, (drift, noise) = np.r_[-1, np.zeros(nodes.size - 2), 1], self.motion(nodes)
+        drift, kept = jnp.where(drift * outward > 0, 0, drift), jnp.zeros(())
+        if operator is None:
+            operator = functools.partial(nearest_neighbours, nodes)
+        else:  # where drift dominates they keep it, or a thin layer would spoil a polynomial
+            peclet = abs(drift) * (nodes[-1] - nodes[0]) / (noise**2 + 1e-30)
+            kept = jax.lax.stop_gradient(jnp.clip(50 * peclet / nodes.size**2 - 1, 0, 1))
+        kept = jnp.where(outward, kept, 1)
+        coupling = operator(kept * self.rho * noise, 0.0)
+        return RegimeChain(self.vol(nodes), operator(drift, kept * noise**2), coupling)
+
+    def start(self, nodes: States) -> States:
+        return point_mass(nodes, self.start_state())
+
+
 def square_root_reach(
-    start: Array, kappa: Array, theta: Array, vol: Array, horizon: Array
+    start: Array,
+    kappa: Array,
+    theta: Array,
+    vol: Array,
+    horizon: Array,
+    deviations: ArrayLike = DEVIATIONS,
 ) -> Reach:
-    """The layout, in the square root of its state, for a square-root process."""
+    """That of a square-root process, in its root, which spreads like a normal variable."""
     decay = kappa * horizon + 1e-6
     memory = -jnp.expm1(-decay) / decay
     end, average = theta + (start - theta) * jnp.exp(-decay), theta + (start - theta) * memory
     spread = vol / 2 * jnp.sqrt(horizon * memory) + 1e-3
     low, high = jnp.sqrt(jnp.minimum(start, end)), jnp.sqrt(jnp.maximum(start, end))
-    upper = high + 5.5 * spread
-    typical = jnp.sqrt(average)
-    width = jnp.maximum(typical, 0.02 * upper)
-    tail = jnp.sqrt(0.75 * average + 0.25 * upper**2)
-    return Reach(jnp.maximum(low - 5.5 * spread, 0), upper, low, width, typical, tail)
+    typical, farthest = jnp.sqrt(average), high + DEVIATIONS * spread
+    tail = jnp.sqrt(0.75 * average + 0.25 * farthest**2)
+    ends = jnp.maximum(low - deviations * spread, 0), high + deviations * spread
+    return Reach(*ends, low, jnp.maximum(typical, 0.02 * farthest), typical, tail)
 
 
-def _spaced(reach: Reach, cells: int) -> Float[Array, " m"]:
-    return stretched(reach.lower, reach.upper, cells, center=reach.center, width=reach.width)
-
-
-def _diffusing(
-    nodes: Array, vols: Array, drift: ArrayLike, noise: Array, rho: Array
-) -> RegimeChain:
-    inner = (np.arange(nodes.size) > 0) & (np.arange(nodes.size) < nodes.size - 1)
-    coupling = central_bands(nodes, jnp.where(inner, rho * noise, 0), 0.0)
-    return RegimeChain(vols, Banded(central_bands(nodes, drift, noise**2)), Banded(coupling))
-
-
-class SquareRootVariance(AbstractRegimes):
+class SquareRootVariance(AbstractFactor):
     """dv = `kappa` (`theta` - v) dt + `vol_of_vol` sqrt(v) dZ, with correlation `rho` to spot."""
 
     v0: Float[Array, ""] = number(NON_NEGATIVE)
@@ -127,41 +181,48 @@ class SquareRootVariance(AbstractRegimes):
     vol_of_vol: Float[Array, ""] = number(NON_NEGATIVE)
     rho: Float[Array, ""] = number(CORRELATION)
 
-    def reach(self, horizon: Array) -> Reach:
-        return square_root_reach(self.v0, self.kappa, self.theta, self.vol_of_vol, horizon)
+    def reach(self, horizon: Array, deviations: ArrayLike = DEVIATIONS) -> Reach:
+        return square_root_reach(
+            self.v0, self.kappa, self.theta, self.vol_of_vol, horizon, deviations
+        )
 
-    def nodes(self, reach: Reach, cells: int) -> Float[Array, " m"]:
-        # Even steps in the root keep second order when the Feller condition fails.
-        return _spaced(reach, cells) ** 2
+    def start_state(self) -> Array:
+        return self.v0
 
-    def chain(self, nodes: Float[Array, " m"]) -> RegimeChain:
-        roots, drift = jnp.sqrt(nodes), self.kappa * (self.theta - nodes)
-        return _diffusing(nodes, roots, drift, self.vol_of_vol * roots, self.rho)
+    def state_at(self, coordinate: Array) -> Array:
+        return coordinate**2  # even steps in the root keep second order where Feller fails
 
-    def start(self, nodes: Float[Array, " m"]) -> Float[Array, " m"]:
-        return point_mass(nodes, self.v0)
+    def motion(self, states: States) -> tuple[States, States]:
+        return self.kappa * (self.theta - states), self.vol_of_vol * jnp.sqrt(states)
+
+    def vol(self, states: States) -> States:
+        return jnp.sqrt(states)
 
 
-class LognormalVol(AbstractRegimes):
+class LognormalVol(AbstractFactor):
     """da = `vol_of_vol` a dZ from a = `alpha`, with correlation `rho` to spot."""
 
     alpha: Float[Array, ""] = number(POSITIVE)
     vol_of_vol: Float[Array, ""] = number(NON_NEGATIVE)
     rho: Float[Array, ""] = number(CORRELATION)
+    suits_collocation: ClassVar[bool] = False
 
-    def reach(self, horizon: Array) -> Reach:
+    def reach(self, horizon: Array, deviations: ArrayLike = DEVIATIONS) -> Reach:
         spread, center = self.vol_of_vol * jnp.sqrt(horizon) + 1e-3, jnp.log(self.alpha)
-        below = jnp.minimum(4.5 * spread + spread**2 / 2, 4.5)
-        above = jnp.minimum(4.5 * spread, 4.0)
+        below = jnp.minimum((deviations - 1) * spread + spread**2 / 2, deviations - 1)
+        above = jnp.minimum((deviations - 1) * spread, deviations - 1.5)
         tail = self.alpha * jnp.exp(jnp.minimum(1.7 * spread, 4.0))
-        width = jnp.minimum(1.5 * spread, 1.5)
-        return Reach(center - below, center + above, center, width, self.alpha, tail)
+        ends = center - jnp.maximum(below, 0), center + jnp.maximum(above, 0)
+        return Reach(*ends, center, jnp.minimum(1.5 * spread, 1.5), self.alpha, tail)
 
-    def nodes(self, reach: Reach, cells: int) -> Float[Array, " m"]:
-        return jnp.exp(_spaced(reach, cells))
+    def start_state(self) -> Array:
+        return self.alpha
 
-    def chain(self, nodes: Float[Array, " m"]) -> RegimeChain:
-        return _diffusing(nodes, nodes, 0.0, self.vol_of_vol * nodes, self.rho)
+    def state_at(self, coordinate: Array) -> Array:
+        return jnp.exp(coordinate)
 
-    def start(self, nodes: Float[Array, " m"]) -> Float[Array, " m"]:
-        return point_mass(nodes, self.alpha)
+    def motion(self, states: States) -> tuple[States, States]:
+        return jnp.zeros_like(states), self.vol_of_vol * states
+
+    def vol(self, states: States) -> States:
+        return states

@@ -17,7 +17,12 @@ Nodes = Float[Array, " n"]
 
 
 class AbstractRateModel(AbstractModel):
-    """A diffusion whose state gives the short rate, under the risk-neutral measure."""
+    """A diffusion whose state gives the short rate, under the risk-neutral measure.
+
+    A subclass declares `sigma`, which vega shifts, and implements `start_state`, `nodes` and
+    `motion`. With `fits_curve`, the state is shifted over time to reprice the market's curve.
+    Otherwise rho shifts whichever of the fields `r0` and `theta` the model has.
+    """
 
     sigma: eqx.AbstractVar[Float[Array, ""]]
     fits_curve: ClassVar[bool] = False
@@ -40,9 +45,10 @@ class AbstractRateModel(AbstractModel):
 
     def with_shifts(self, vol: Float[Array, ""], rate: Float[Array, ""]) -> "AbstractRateModel":
         model = eqx.tree_at(lambda m: m.sigma, self, self.sigma + vol)
-        if self.fits_curve:
-            return model
-        return eqx.tree_at(lambda m: (m.r0, m.theta), model, replace_fn=lambda x: x + rate)
+        names = [] if self.fits_curve else [n for n in ("r0", "theta") if hasattr(self, n)]
+        return eqx.tree_at(
+            lambda m: [getattr(m, n) for n in names], model, replace_fn=lambda x: x + rate
+        )
 
 
 def _memory(kappa: Array, time: ArrayLike) -> Array:
@@ -133,9 +139,6 @@ class Bessel(AbstractRateModel):
 
     def motion(self, nodes: Nodes) -> tuple[Nodes, Nodes]:
         return jnp.full_like(nodes, self.drift), self.sigma**2 * nodes
-
-    def with_shifts(self, vol: Float[Array, ""], rate: Float[Array, ""]) -> "Bessel":
-        return eqx.tree_at(lambda m: (m.sigma, m.r0), self, (self.sigma + vol, self.r0 + rate))
 
 
 class Jacobi(AbstractRateModel):

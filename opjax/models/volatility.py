@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from opjax._fields import NON_NEGATIVE, POSITIVE, REAL, Rule, as_pytree, choice, increasing, number
+from opjax.generators.compact import cell_points, hat_average
 from opjax.market import KNOT_TIME
 from opjax.models.base import AbstractDiffusion
 
@@ -74,15 +75,9 @@ class LocalVol(AbstractDiffusion):
     def node_vol(self, nodes: Float[Array, " n"], time: ArrayLike) -> Float[Array, " n"]:
         # A chain spends the right time near a node if 1 / variance is averaged under its hat
         # function. Sampling at the node alone would make prices jitter as knots cross cells.
-        points, weights = np.polynomial.legendre.leggauss(3)
-        points = (points + 1) / 2
-        steps = jnp.diff(nodes)[:, None]
-        inside = (nodes[:-1, None] + steps * points).ravel()
-        slowness = self.local_vol(inside, time).reshape(-1, 3) ** -2 * steps * weights
-        to_lower = jnp.pad(jnp.sum(slowness * (1 - points), axis=1), (0, 1))
-        to_upper = jnp.pad(jnp.sum(slowness * points, axis=1), (1, 0))
-        widths = jnp.pad(steps[:, 0], (0, 1)) + jnp.pad(steps[:, 0], (1, 0))
-        return jnp.sqrt(widths / (to_lower + to_upper))
+        points = cell_points(nodes)
+        slowness = self.local_vol(points.ravel(), time).reshape(points.shape) ** -2
+        return hat_average(nodes, slowness) ** -0.5
 
 
 class Diffusion(AbstractDiffusion):

@@ -5,9 +5,10 @@ backward pass gives E exp(s J) for many s, or the first powers of J.
 """
 
 import dataclasses
+import itertools
 import math
-from collections.abc import Sequence
-from typing import Protocol
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol
 
 import jax.numpy as jnp
 import numpy as np
@@ -32,28 +33,43 @@ class Algebra(Protocol):
 
 @dataclasses.dataclass(frozen=True)
 class Powers:
-    """Dyson's expansion: the columns are J^k / k!, up to `order`."""
+    """Dyson's expansion: the columns are J^k / k!, or such products of several sums, to `orders`.
 
-    order: int
+    A term's value has one entry for each sum on its last axis.
+    """
+
+    orders: tuple[int, ...]
+
+    @property
+    def exponents(self) -> list[tuple[int, ...]]:
+        return list(np.ndindex(*(order + 1 for order in self.orders)))
 
     @property
     def unit(self) -> Float[Array, " columns"]:
-        return jnp.asarray(np.eye(self.order + 1)[0])
+        return jnp.asarray(np.eye(len(self.exponents))[0])
 
     def factor(self, cases: Cases) -> Columns:
-        def column(k: int) -> Array:
-            terms = (share * jnp.atleast_1d(value) ** k for share, value in cases)
-            return sum(terms, start=jnp.zeros(1)) / math.factorial(k)
+        def monomial(value: Array, powers: tuple[int, ...]) -> Any:
+            return math.prod(
+                value[..., i, None] ** k / math.factorial(k) for i, k in enumerate(powers)
+            )
 
-        return jnp.concatenate([column(k) for k in range(self.order + 1)], axis=-1)
+        columns = (
+            sum(share * monomial(jnp.atleast_1d(value), powers) for share, value in cases)
+            for powers in self.exponents
+        )
+        return jnp.concatenate(list(columns), axis=-1)
 
     def times(self, first: Columns, second: Columns) -> Columns:
-        orders = range(self.order + 1)
-        products = [sum(first[..., j] * second[..., k - j] for j in range(k + 1)) for k in orders]
-        return jnp.stack(products, axis=-1)
+        products: dict[tuple, Any] = dict.fromkeys(self.exponents, 0)
+        for (i, left), (j, right) in itertools.product(enumerate(self.exponents), repeat=2):
+            if (powers := tuple(np.add(left, right))) in products:
+                products[powers] += first[..., i] * second[..., j]
+        return jnp.stack(list(products.values()), axis=-1)
 
-    def moments(self, columns: Float[Array, " columns"]) -> Float[Array, " columns"]:
-        return columns * np.array([float(math.factorial(k)) for k in range(self.order + 1)])
+    def moments(self, columns: Columns) -> Columns:
+        factorials = [math.prod(map(math.factorial, powers)) for powers in self.exponents]
+        return columns * np.array(factorials, columns.dtype)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -121,3 +137,22 @@ class Frequencies:
         """The mass of the counted paths with 0, 1, 2, ... terms in their last case."""
         real, imaginary = jnp.split(columns, 2)
         return jnp.fft.irfft((real + 1j * imaginary)[self.exponents.size :], self.counts)
+
+
+def lifted(
+    kernel: Float[Array, "m n mn"], factors: Float[Array, "#n n columns"], algebra: Algebra
+) -> Callable[[Columns], Columns]:
+    """The Abelian lifting of one period: the map that carries a sum's columns back across it.
+
+    The states are m regimes of n nodes, and `factors` those of the term for each move of the node.
+    """
+    regimes, nodes = kernel.shape[:2]
+    if regimes == 1:
+        weighted = kernel[0, ..., None] * factors
+        return lambda values: jnp.sum(algebra.times(weighted, values), axis=1)[None]
+
+    def carry_back(values: Columns) -> Columns:
+        later = algebra.times(factors[:, None], values[None]).reshape(nodes, regimes * nodes, -1)
+        return jnp.einsum("vys,ysc->vyc", kernel, later, precision="highest")
+
+    return carry_back

@@ -12,7 +12,7 @@ from opjax.generators.inputs import in_domain, refuse_if_too_large, require, who
 from opjax.paths.abelian import condition_limit
 from opjax.paths.blocks import map_in_chunks
 from opjax.paths.inversion import Law, atomic_law
-from opjax.paths.sums import checked_schedule, in_period
+from opjax.paths.sums import carried_forward, checked_schedule, in_period
 from opjax.propagators.sampling import initial_law
 from opjax.propagators.squaring import product
 
@@ -89,13 +89,12 @@ class GeometricLattice(eqx.Module):
         law = initial_law(start, stack.shape[-1])
 
         def block(p: Array) -> Array:
-            def advance(row: Array, period: Array) -> tuple[Array, None]:
+            def factors(period: Array) -> Array:
                 steps = in_period(units, period)
                 whole = lax.stop_gradient(jnp.floor(steps))
-                factor = (1 - p) ** whole * (1 - (steps - whole) * p)
-                return product(row, in_period(stack, period) * factor), None
+                return (1 - p) ** whole * (1 - (steps - whole) * p)
 
-            return lax.scan(advance, law, jnp.arange(count))[0]
+            return carried_forward(stack, factors, law, count)
 
         right, left = self._eigenvectors()
         blocks = map_in_chunks(block, jnp.asarray(self._probabilities()), law.size**2)

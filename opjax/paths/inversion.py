@@ -11,11 +11,11 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from opjax.errors import OpjaxError
 from opjax.generators.inputs import require, whole_number
+from opjax.paths.series import FourierSeries
 
 _CELLS_PER_FREQUENCY = 16
 _MIN_FREQUENCIES = 16
@@ -143,12 +143,11 @@ def invert(
 
 def cell_masses(coefficients: Array, keep: int, cells_per_frequency: int) -> Array:
     """The filtered series of the first `keep` cosine coefficients (axis 0), on equal cells."""
-    count = coefficients.shape[0]
-    cells, k = cells_per_frequency * count, np.arange(count)
-    taper = np.exp(-30 * np.minimum(k / keep, 2) ** 12) * np.exp(0.5j * np.pi * k / cells)
-    weights = jnp.asarray(2 * taper, jnp.result_type(coefficients, 1j))
-    series = jnp.fft.irfft(jnp.moveaxis(coefficients, 0, -1) * weights, 2 * cells)
-    return jnp.moveaxis(series[..., :cells], -1, 0)
+    cells = cells_per_frequency * coefficients.shape[0]
+    # A cosine series is that of the law and its mirror image, here with one cell as the unit.
+    series = FourierSeries(2 * cells, keep)
+    mirrored = series.masses(2 * jnp.moveaxis(coefficients[:keep], 0, -1), 0.5, 2 * cells)
+    return jnp.moveaxis(mirrored[..., :cells], -1, 0)
 
 
 @jax.jit

@@ -1,7 +1,6 @@
 """Dyson's formula: exact moments of path integrals, from one block triangular exponential."""
 
 import functools
-import itertools
 import math
 from collections.abc import Sequence
 
@@ -13,10 +12,12 @@ from jaxtyping import Array, ArrayLike, Float
 
 from opjax.errors import OpjaxError
 from opjax.generators.inputs import refuse_if_too_large, whole_number
+from opjax.paths.algebra import Powers
 from opjax.paths.blocks import propagate_blocks
 from opjax.paths.lifting import Integral, Terms, prepare
 from opjax.propagators.ordered import Dynamics, Pieces
 from opjax.propagators.sampling import initial_law
+from opjax.propagators.squaring import product
 
 
 def dyson_moments(
@@ -73,11 +74,8 @@ def bridge_moments(
 
 @functools.partial(jax.jit, static_argnums=3)
 def _moments(pieces: Pieces, terms: Terms, rows: Array, orders: tuple[int, ...]) -> Array:
-    size = pieces.generators.size
-    powers = np.array(list(itertools.product(*(range(k + 1) for k in orders))))
-    factorials = np.array([math.prod(map(math.factorial, power)) for power in powers], float)
-    # Multiplying by e^power is a nilpotent shift among the coefficients of a polynomial in e.
-    shifts = (powers[None, None, :] - powers[None, :, None] == powers[:, None, None]).all(-1)
+    size, algebra = pieces.generators.size, Powers(orders)
+    powers = np.array(algebra.exponents)
 
     # In these units the integrals are of order 1, so they do not force extra squarings.
     possible = pieces.generators.to_dense()[:, None] != 0
@@ -87,18 +85,15 @@ def _moments(pieces: Pieces, terms: Terms, rows: Array, orders: tuple[int, ...])
     scaled = Terms(terms.running / units[:, None], terms.jumps / units[:, None, None])
 
     def block(matrix: Array, term: Terms, _: Array) -> Array:
-        coefficients = []
-        for power, factorial in zip(powers.tolist(), factorials.tolist(), strict=True):
-            part = matrix * math.prod(term.jumps[i] ** k for i, k in enumerate(power)) / factorial
-            if sum(power) == 1:
-                part = part + jnp.diag(term.running[power.index(1)])
-            coefficients.append(part)
-        pattern, stacked = shifts.astype(matrix.dtype), jnp.stack(coefficients)
-        lifted = jnp.einsum("pab,pij->aibj", pattern, stacked, precision="highest")
-        return lifted.reshape(len(powers) * size, -1)
+        """The lifted generator, whose entries are the algebra's columns, as a plain matrix."""
+        entries = matrix[..., None] * algebra.factor([(1.0, jnp.moveaxis(term.jumps, 0, -1))])
+        running = product(term.running.T, (powers.T * (powers.sum(1) == 1)).astype(matrix.dtype))
+        entries += jnp.where(np.eye(size, dtype=bool)[..., None], running, 0)
+        basis = jnp.eye(len(powers), dtype=matrix.dtype)[:, None, None]
+        return algebra.times(basis, entries).swapaxes(2, 3).reshape(len(powers) * size, -1)
 
     padded = jnp.pad(rows, ((0, 0), (0, (len(powers) - 1) * size)))
     series = propagate_blocks(block, jnp.zeros(1), pieces, scaled, padded)[0]
-    factors = factorials.astype(series.dtype) * jnp.prod(units[None, :] ** powers, -1)
-    moments = series.reshape(len(rows), -1, size).swapaxes(0, 1) * factors[:, None, None]
+    columns = series.reshape(len(rows), -1, size).mT * jnp.prod(units[None, :] ** powers, -1)
+    moments = jnp.moveaxis(algebra.moments(columns), -1, 0)
     return moments.reshape(*(k + 1 for k in orders), len(rows), size)

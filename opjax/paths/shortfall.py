@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from opjax.paths.fits import LognormalFit, PearsonFit
+from opjax.paths.series import FourierSeries
 
 _COMPLEX_STEP = 1e-9
 
@@ -84,10 +85,12 @@ class Window(NamedTuple):
     period: Array
     damping: Array
 
+    def series(self, count: int) -> FourierSeries:
+        return FourierSeries(self.period, count, -self.damping / self.period, True, order=10)
+
     def exponents(self, count: int) -> Complex[Array, " count+1"]:
         """Where E exp(s J) is needed. The last is a complex step, which gives mass and mean."""
-        waves = self.damping + 2j * np.pi * (np.arange(count) + 0.5)
-        return jnp.append(-waves, 1j * _COMPLEX_STEP) / self.period
+        return jnp.append(self.series(count).exponents, 1j * _COMPLEX_STEP / self.period)
 
 
 def window_for(
@@ -142,14 +145,12 @@ def inverted(
     places, masses = (jnp.zeros(0), jnp.zeros(0)) if atoms is None else atoms
     rest = transform - jnp.sum(masses * jnp.exp(exponents[:, None] * (places - origin)), axis=1)
     (mass, total), (rest_mass, rest_total) = mass_and_total(transform), mass_and_total(rest)
-    taper = np.exp(-30 * ((np.arange(count) + 0.5) / count) ** 10)
-    coefficients = 2 / window.period * taper * rest[:-1] / exponents[:-1] ** 2
     q = jnp.exp(-window.damping)
 
     def put(strike: ArrayLike) -> Array:
         strike = jnp.asarray(strike)
         k = jnp.where(strike < window.lower, window.lower, jnp.minimum(strike, window.upper))
-        series = jnp.sum(coefficients * jnp.exp(-exponents[:-1] * (k[..., None] - origin)), -1).real
+        series = window.series(count).at(rest[:-1] / exponents[:-1] ** 2, k - origin)
         linear = k * rest_mass - rest_total + window.period * rest_mass / (1 + q)
         gaps = k[..., None] - places
         inside = series + q / (1 + q) * linear + jnp.sum(masses * jnp.maximum(gaps, 0), axis=-1)

@@ -1,14 +1,16 @@
 """Sums over dates: J = psi_1(y_0, y_1) + psi_2(y_1, y_2) + ..."""
 
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Complex, Float
+from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 
 from opjax.errors import OpjaxError
 from opjax.generators.inputs import as_inexact, in_domain, require, whole_number
+from opjax.paths.algebra import Decays, lifted
 from opjax.paths.blocks import map_in_chunks
 from opjax.paths.inversion import Law
 from opjax.paths.resolution import Extent, checked_unit, resolve, resolve_on_multiples
@@ -39,17 +41,30 @@ def in_period(stack: Array, period: Array) -> Array:
     return stack[0] if len(stack) == 1 else stack[period]
 
 
+def carried_forward(
+    kernels: Array, factors: Callable[[Array], Array], law: Array, periods: int
+) -> Inexact[Array, " n"]:
+    """E[the product of each period's `factors`; end state]: the lifting, transposed."""
+    algebra = Decays(jnp.ones(1))
+
+    def advance(column: Array, period: Array) -> tuple[Array, None]:
+        kernel = in_period(kernels, period).T[None]
+        return lifted(kernel, factors(period).T[..., None], algebra)(column), None
+
+    start = law.astype(jnp.result_type(law, jax.eval_shape(factors, 0)))[None, :, None]
+    step = jax.checkpoint(advance, prevent_cse=False)
+    return lax.scan(step, start, jnp.arange(periods))[0][0, :, 0]
+
+
 @functools.partial(jax.jit, static_argnums=3)
 def _transform(kernels: Array, psi: Array, law: Array, periods: int, p: Array) -> Array:
-    def one(frequency: Array) -> Array:
-        def advance(row: Array, period: Array) -> tuple[Array, None]:
-            kernel = in_period(kernels, period)
-            exponent = -1j * frequency * in_period(psi, period)
-            exponent = jnp.where((kernel == 0) & (exponent.real > 50), 0, exponent)
-            return product(row, kernel * jnp.exp(exponent)), None
+    def waves(frequency: Array, period: Array) -> Array:
+        exponent = -1j * frequency * in_period(psi, period)
+        cannot_happen = (in_period(kernels, period) == 0) & (exponent.real > 50)
+        return jnp.exp(jnp.where(cannot_happen, 0, exponent))
 
-        step = jax.checkpoint(advance, prevent_cse=False)
-        return lax.scan(step, law.astype(jnp.result_type(p, kernels)), jnp.arange(periods))[0]
+    def one(frequency: Array) -> Array:
+        return carried_forward(kernels, functools.partial(waves, frequency), law, periods)
 
     return map_in_chunks(one, p, law.size**2)
 

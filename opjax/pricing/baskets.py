@@ -19,13 +19,14 @@ from opjax.contracts.baskets import (
     JointState,
     WorstOfAutocallable,
 )
-from opjax.errors import LimitError
+from opjax.errors import LimitError, check_size
+from opjax.lattice.richardson import LevelPrice
 from opjax.lattice.steps import smooth_step
 from opjax.market import Curve, Market
 from opjax.models.assets import CorrelatedAssets
 from opjax.models.base import AbstractSpotModel
 from opjax.models.dynamics import Dynamics
-from opjax.pricing.level import Level, Outcome, check_size
+from opjax.pricing.level import Level
 from opjax.pricing.products import state_prices
 from opjax.propagators.squaring import product
 
@@ -124,12 +125,12 @@ def _now(elapsed: Array | None) -> ArrayLike:
     return 0.0 if elapsed is None else elapsed
 
 
-def basket_outcome(
+def basket_price(
     model: CorrelatedAssets, option: Basket, market: Market, level: Level, elapsed: Array | None
-) -> Outcome:
+) -> LevelPrice:
     payoffs = _payoffs_given_factor(model, option, market, option.expiry, level, elapsed)
     weights = _tree(model, option, level).weights
-    return Outcome(jnp.sum(weights[:, None] * payoffs, axis=0).reshape(option.strike.shape))
+    return LevelPrice(jnp.sum(weights[:, None] * payoffs, axis=0).reshape(option.strike.shape))
 
 
 def _exercised_on_factor(
@@ -189,17 +190,17 @@ def _joint_value(
     return lattice.mean(values[:1])[0] * discounts[0] / market.discount(_now(elapsed))
 
 
-def joint_outcome(
+def joint_price(
     model: CorrelatedAssets,
     contract: AbstractJointProduct,
     market: Market,
     level: Level,
     elapsed: Array | None,
-) -> Outcome:
+) -> LevelPrice:
     if not isinstance(contract, BermudanBasket):
-        return Outcome(_joint_value(model, contract, market, level, elapsed))
+        return LevelPrice(_joint_value(model, contract, market, level, elapsed))
     if contract.rule == "lower_bound":
-        return Outcome(_exercised_on_factor(model, contract, market, level, elapsed))
+        return LevelPrice(_exercised_on_factor(model, contract, market, level, elapsed))
     # The joint lattice is coarse, so it supplies only the premium for early exercise.
     premium = _joint_value(model, contract, market, level, elapsed)
-    return Outcome(basket_outcome(model, contract.option, market, level, elapsed).price + premium)
+    return LevelPrice(basket_price(model, contract.option, market, level, elapsed).price + premium)

@@ -1,5 +1,6 @@
 """Where early exercise begins."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -8,12 +9,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from opjax._compile import compiled
-from opjax.contracts.terms import State, Values
+from opjax.contracts.terms import Values
 from opjax.contracts.vanilla import American, Bermudan, sign_of
 from opjax.errors import OpjaxError
 from opjax.market import Market
 from opjax.models.base import AbstractModel
-from opjax.pricing.level import Level
+from opjax.pricing.level import SIZES, levels
 from opjax.pricing.plan import make_plan
 from opjax.pricing.rollback import roll_back
 from opjax.pricing.timeline import Segments
@@ -29,15 +30,16 @@ class Boundary(NamedTuple):
     spots: Float[np.ndarray, " dates"]
 
 
-@compiled("level")
+@compiled("size", "resolution")
 def _crossings(
-    model: AbstractModel, option: American | Bermudan, market: Market, level: Level
+    model: AbstractModel, option: American | Bermudan, market: Market, size: int, resolution: int
 ) -> tuple[Segments, Float[Array, " segments"]]:
+    level = levels(resolution)[SIZES.index(size)]
     terms = option.terms(market, level.detail)
     plan, inward = make_plan(model, terms, market, level), sign_of(option.kind)
 
     def crossing(segment: Segments, values: Values) -> Array:
-        state = State(plan.chain.level(segment.end)[:, None], segment.end, segment.date)
+        state = dataclasses.replace(plan.chain.state(segment.end), index=segment.date)
         if market.dividends is not None and terms.events[0].dates.is_continuous:
             values = jnp.where(segment.event == 0, plan.dated[0].update(state, values), values)
         held = jnp.sum(plan.chain.regime_start[:, None] * values[..., 0], axis=0)
@@ -51,7 +53,7 @@ def _crossings(
             is_found, spots[first] + share * (spots[first - 1] - spots[first]), jnp.nan
         )
 
-    final = terms.final(State(plan.chain.level(terms.expiry)[:, None], terms.expiry))
+    final = terms.final(plan.chain.state(terms.expiry))
     return plan.segments, jnp.asarray(roll_back(plan, terms, final, crossing)[1])
 
 
@@ -75,7 +77,7 @@ def exercise_boundary(
     is_continuous = isinstance(option, American) or option.exercise_dates.is_continuous
 
     def on_level(size: int) -> Boundary:
-        segments, spots = jax.device_get(_crossings(model, option, market, Level(size, resolution)))
+        segments, spots = jax.device_get(_crossings(model, option, market, size, resolution))
         kept = segments.is_live & (segments.end < float(option.expiry) * (1 - 1e-6))
         if not is_continuous and segments.event.max() >= 0:
             kept &= segments.event == segments.event.max()

@@ -12,10 +12,12 @@ from opjax._fields import Rule
 from opjax.conditioning.absorption import shock_kernel
 from opjax.conditioning.counts import thinning
 from opjax.contracts.credit import Cancellable, Tranche
+from opjax.errors import check_size
+from opjax.lattice.richardson import LevelPrice
 from opjax.market import Market
 from opjax.models.credit import CreditPool, ShockDate
-from opjax.pricing.credit import SHOCK_NODES, swap_outcome, swap_rules, tranche_losses
-from opjax.pricing.level import Level, Outcome, check_size
+from opjax.pricing.credit import SHOCK_NODES, swap_price, swap_rules, tranche_losses
+from opjax.pricing.level import Level
 from opjax.propagators.squaring import product
 
 _LEAST_STEPS = 6  # over the tranche's life, for each unit of detail
@@ -138,9 +140,9 @@ def _right_to_cancel(
     return jnp.sum(weights[:, None] * start * (held - kept)) / market.discount(now)
 
 
-def cancellable_outcome(
+def cancellable_price(
     model: CreditPool, contract: Cancellable, market: Market, level: Level, elapsed: Array | None
-) -> Outcome:
+) -> LevelPrice:
     now = jnp.zeros(()) if elapsed is None else elapsed
     right = contract.tranche.notional * _right_to_cancel(model, contract, market, level, now)
-    return Outcome(swap_outcome(model, contract.tranche, market, level, elapsed).price + right)
+    return LevelPrice(swap_price(model, contract.tranche, market, level, elapsed).price + right)

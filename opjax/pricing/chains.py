@@ -1,31 +1,53 @@
 """A model laid on a lattice, for one contract's horizon and barriers."""
 
 import dataclasses
+import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from opjax.contracts.terms import Knock
+from opjax.contracts.terms import Knock, State
+from opjax.errors import check_size
 from opjax.generators.base import Banded
-from opjax.generators.product import Product
+from opjax.generators.diffusion import nearest_neighbours
+from opjax.generators.product import Product, plus_diagonal
 from opjax.generators.solves import transposed
-from opjax.lattice.differences import central_bands
+from opjax.generators.subordination import GAMMA_NODES
 from opjax.lattice.interpolation import point_mass
-from opjax.lattice.nodes import pinned
+from opjax.lattice.nodes import crowded_at_ends, pinned
 from opjax.market import Market
-from opjax.models.dynamics import Dynamics, Spread
+from opjax.models.dynamics import Dynamics
+from opjax.models.factor_grids import FactorGrid
+from opjax.models.lattice import LatticeModel
 from opjax.models.short_rate import AbstractRateModel
-from opjax.pricing.level import Level, check_size
+from opjax.models.spread import Spread, spread_of
+from opjax.pricing.level import Level
 from opjax.pricing.timeline import Segments
-from opjax.propagators.rational import rational_action
+from opjax.solvers import AbstractSolver, Workload
 
-# Nodes beyond the range, by level size. Finer levels reach farther, so that a range too narrow
-# shows in the error estimate.
-_MARGINS = {2: 2, 3: 4, 4: 7}
-_RATE_CELLS = 28
+_COLLOCATION_CORE = 6.0  # beside a chain's: Chebyshev's points crowd at the ends by themselves
+_NEWTON_STEPS = 3  # to each segment's shift, on which the log of a bond is all but linear
+
+
+class Mesh(NamedTuple):
+    """How finely a spot model is laid out.
+
+    Attributes:
+        cells: Of spot, for each unit of detail.
+        factor_nodes, is_collocated: The grid of a second factor that diffuses, if there is one.
+        focus: By how much the core of the lattice narrows.
+        is_fixed: Whether the lattice must not move with the forward.
+    """
+
+    cells: int
+    factor_nodes: int = 0
+    is_collocated: bool = False
+    focus: ArrayLike = 1.0
+    is_fixed: bool = False
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,6 +62,8 @@ class Chain:
         position: Today's coordinate, after some time has passed with the level unchanged.
         regime_start: The row that reads today's regime.
         inside: The first and last node that the barriers enclose, those on them included.
+        is_dense: Whether the generator can move past the next node.
+        smoothing: As in `State`: 0 if the nodes are the model's own states.
     """
 
     nodes: Float[Array, " n"]
@@ -49,53 +73,104 @@ class Chain:
     position: Callable[[ArrayLike], Array]
     regime_start: Float[Array, " m"]
     inside: tuple[ArrayLike, ArrayLike]
+    is_dense: bool = False
+    smoothing: float = 1.0
+
+    def state(self, time: ArrayLike) -> State:
+        return State(self.level(time)[:, None], jnp.asarray(time), smoothing=self.smoothing)
+
+    @property
+    def is_inside(self) -> Array:
+        position = jnp.arange(self.nodes.size)
+        return (position > self.inside[0]) & (position < self.inside[1])
+
+
+def margin(level: Level) -> int:
+    """Nodes beyond each end of the range. They grow, so that a range too narrow shows."""
+    return {2: 2, 3: 4, 4: 7}[level.size] * level.resolution
+
+
+def own_chain(model: LatticeModel, market: Market, knock: Knock | None) -> Chain:
+    """A model that is a chain already."""
+    levels, (lower, upper) = model.levels, (knock.lower, knock.upper) if knock else (None, None)
+    first = -1 if lower is None else jnp.sum(levels <= lower) - 1
+    last = levels.size if upper is None else jnp.sum(levels < upper)
+    generator = Product(jax.tree.map(lambda rates: rates[None], model.rates))
+    return Chain(
+        nodes=levels,
+        generator=lambda segment: generator,
+        short_rate=lambda segment: market.forward_rates(segment.middle)[0],
+        level=lambda time: levels,
+        position=lambda elapsed: market.checked_spot,
+        regime_start=jnp.ones(1),
+        inside=(first, last),
+        is_dense=not isinstance(generator.within, Banded),
+        smoothing=0.0,
+    )
+
+
+def collocation_grid(
+    dynamics: Dynamics, horizon: Array, size: int, core: float, level: Level
+) -> FactorGrid | None:
+    """So few nodes must not be spread thin: they reach less far, and farther on finer levels."""
+    return dynamics.grid(horizon, size, core, deviations=3 + math.log2(level.detail) / 2)
 
 
 def spot_chain(
     dynamics: Dynamics,
     market: Market,
     horizon: Array,
+    knock: Knock | None,
     level: Level,
-    cells: int,
-    knock: Knock | None = None,
-    follow_forward: bool = True,
-    regime_cells: int = 8,
-    focus: ArrayLike = 1.0,
+    mesh: Mesh,
 ) -> Chain:
-    """A spot model on `cells` times the level's detail.
+    """A spot model on a lattice.
 
     Where returns do not depend on spot and no barrier is fixed in it, the lattice moves with the
     forward, so that no drift can dominate. Only barriers give the nodes a gradient.
     """
-    spot = market.checked_spot
-    moves = follow_forward and dynamics.is_scale_free and knock is None
-    anchor = spot
+    spot = anchor = market.checked_spot
+    moves = not mesh.is_fixed and dynamics.is_scale_free and knock is None
     if knock is not None and knock.rebate is not None:
         anchor = jnp.clip(spot, knock.lower, knock.upper)
     anchor = jax.lax.stop_gradient(anchor)
-    spread = dynamics.spread(anchor, horizon)
+    spread = spread_of(dynamics, anchor, horizon)
     lower, upper, width = log_range(spread, market, horizon, moves)
-    width *= focus
     pins = [] if knock is None else [x for x in (knock.lower, knock.upper) if x is not None]
     pins = [jnp.log(pin / anchor) for pin in pins]
-    logs, inside = _log_nodes(lower, upper, width, pins, knock, cells * level.resolution, level)
+    logs, inside = _log_nodes(lower, upper, width * mesh.focus, pins, knock, mesh, level)
     nodes = anchor * jnp.exp(logs)
-    regime_nodes, regime_start = dynamics.regime_nodes(spread, regime_cells * level.detail)
-    shape = (regime_nodes.size, nodes.size, nodes.size if dynamics.has_dense_jumps else 3)
-    check_size("the generator", (8, *shape), "lower `resolution`, or loosen `tolerance`")
+    if mesh.is_collocated:
+        grid = collocation_grid(dynamics, horizon, mesh.factor_nodes, _COLLOCATION_CORE, level)
+    else:
+        grid = dynamics.grid(horizon, mesh.factor_nodes)
+    start, is_dense = dynamics.regime_start(grid), dynamics.has_dense_jumps
+    shape = (8, start.size, nodes.size, nodes.size if is_dense else 3)
+    check_size("the generator", shape, "lower `resolution`, or loosen `tolerance`")
+
+    def dense_jumps(time: ArrayLike) -> Array | None:
+        work = level.workload(
+            nodes.size, columns=nodes.size, kernels=GAMMA_NODES, periods=GAMMA_NODES, refinement=2
+        )
+        by_products = (
+            dynamics.today.clock is not None and level.solvers(lambda _: work).forms_kernels
+        )
+        return dynamics.dense_jumps(nodes, grid, time, horizon, by_products) if is_dense else None
 
     is_constant = dynamics.model.breaks().size == 0 and not dynamics.varies_continuously
-    leaps = dynamics.leaps(nodes, regime_nodes, 0.0, horizon) if is_constant else None
+    constant_jumps = dense_jumps(0.0) if is_constant else None
 
     def generator(segment: Segments) -> Product:
+        time = segment.middle
+        jumps = constant_jumps if is_constant else dense_jumps(time)
         if moves:
-            return dynamics.generator(nodes, regime_nodes, segment.middle, 0.0, horizon, 0.0, leaps)
-        drift = market.forward_rates(segment.middle)[1]
+            return dynamics.generator(nodes, grid, time, 0.0, horizon, 0.0, jumps)
+        drift = market.forward_rates(time)[1]
         # Central differences ring where drift swamps the model's own noise, so add some there.
         own = spread.width**2 / (jax.lax.stop_gradient(horizon) + 1e-12)
         needed = jnp.abs(drift) * jnp.asarray(jnp.gradient(logs)) / 4
         extra = jax.lax.stop_gradient(jnp.maximum(needed - own, 0) * nodes**2)
-        return dynamics.generator(nodes, regime_nodes, segment.middle, drift, horizon, extra, leaps)
+        return dynamics.generator(nodes, grid, time, drift, horizon, extra, jumps)
 
     def growth(time: ArrayLike) -> ArrayLike:
         return jnp.exp(market.carry(time)) if moves else 1.0
@@ -106,8 +181,9 @@ def spot_chain(
         short_rate=lambda segment: market.forward_rates(segment.middle)[0],
         level=lambda time: nodes * growth(time),
         position=lambda elapsed: spot / growth(elapsed),
-        regime_start=regime_start,
+        regime_start=start,
         inside=inside,
+        is_dense=is_dense,
     )
 
 
@@ -136,27 +212,32 @@ def _log_nodes(
     width: Array,
     pins: list[Array],
     knock: Knock | None,
-    cells: int,
+    mesh: Mesh,
     level: Level,
 ) -> tuple[Array, tuple[ArrayLike, ArrayLike]]:
     """Nodes with one on each barrier within reach, and the indices of those two."""
-    size, margin = level.size, _MARGINS[level.size] * level.resolution
+    size, beyond = level.size, margin(level)
+    cells = mesh.cells * level.resolution
     first: ArrayLike = -1
-    last: ArrayLike = cells * size + 2 * margin + 1
+    last: ArrayLike = cells * size + 2 * beyond + 1
     if knock is None:
-        return pinned(lower, upper, cells, 0.0, width, [], size, margin)[0], (first, last)
+        return pinned(lower, upper, cells, 0.0, width, [], size, beyond)[0], (first, last)
     is_near = [(pin > lower) & (pin < upper) for pin in pins]
     pins = [jnp.clip(pin, lower, upper) for pin in pins]
     if knock.rebate is None:
         if len(pins) == 2:  # both may have been clipped to one end
             pins[1] = jnp.maximum(pins[1], pins[0] + 1e-3 * width)
-        logs, slots = pinned(lower, upper, cells, 0.0, width, pins, size, margin, gap=4)
+        logs, slots = pinned(lower, upper, cells, 0.0, width, pins, size, beyond, gap=4)
     else:  # nothing happens beyond a knock-out, so the lattice ends there
         lower = lower if knock.lower is None else pins[0]
         upper = upper if knock.upper is None else pins[-1]
-        logs, _ = pinned(lower, upper, cells, 0.0, width, [], size, margin)
-        slots = [jnp.asarray(margin)] * (knock.lower is not None)
-        slots += [jnp.asarray(margin + cells * size)] * (knock.upper is not None)
+        if mesh.factor_nodes:  # where vol can vanish, values turn sharply at a barrier
+            ends = knock.lower is not None, knock.upper is not None
+            logs = crowded_at_ends(lower, upper, cells * size, width, beyond, ends)
+        else:
+            logs = pinned(lower, upper, cells, 0.0, width, [], size, beyond)[0]
+        slots = [jnp.asarray(beyond)] * (knock.lower is not None)
+        slots += [jnp.asarray(beyond + cells * size)] * (knock.upper is not None)
     if knock.lower is not None:
         first = jnp.where(is_near[0], slots[0], jnp.where(pins[0] > 0, last, first))
     if knock.upper is not None:
@@ -165,55 +246,48 @@ def _log_nodes(
 
 
 def rate_chain(
-    model: AbstractRateModel, market: Market, segments: Segments, focus: Array, level: Level
+    model: AbstractRateModel, market: Market, horizon: Array, focus: Array, cells: int
 ) -> Chain:
-    """A short-rate model, shifted on each segment to reprice the curve if it is of that kind."""
-    fixed, horizon, focus = jax.lax.stop_gradient((model, segments.end[-1], focus))
-    nodes = fixed.nodes(horizon, focus, _RATE_CELLS * level.detail)
-    bands = central_bands(nodes, *model.motion(nodes))
+    """A short-rate model, resolved at the time `focus`, before any shift to the curve."""
+    fixed, horizon, focus = jax.lax.stop_gradient((model, horizon, focus))
+    nodes = fixed.nodes(horizon, focus, cells)
+    generator = Product(Banded(nearest_neighbours(nodes, *model.motion(nodes)).bands[None]))
 
-    def rate_at(time: ArrayLike, shift: ArrayLike = 0.0) -> Array:
-        return model.short_rate(nodes + shift, time, market.forward_rates(time)[0])
-
-    shifts = jnp.zeros_like(segments.start)
-    if model.fits_curve:
-        start = point_mass(nodes, model.start_state())
-        shifts = _fitted_shifts(bands, rate_at, start, market, segments, level.size)
-
-    def short_rate(segment: Segments) -> Array:
-        return rate_at(segment.middle, shifts[segment.position])
-
-    def observed(time: ArrayLike) -> Array:
-        position = jnp.minimum(jnp.sum(segments.end < time), shifts.size - 1)
-        return rate_at(time, shifts[position])
+    def rate_at(time: ArrayLike) -> Array:
+        return model.short_rate(nodes, time, market.forward_rates(time)[0])
 
     return Chain(
         nodes=nodes,
-        generator=lambda segment: Product(Banded(bands[None])),
-        short_rate=short_rate,
-        level=observed,
+        generator=lambda segment: generator,
+        short_rate=lambda segment: rate_at(segment.middle),
+        level=rate_at,
         position=lambda elapsed: model.start_state(),
         regime_start=jnp.ones(1),
         inside=(-1, nodes.size),
     )
 
 
-def _fitted_shifts(
-    bands: Float[Array, "3 n"],
-    rate_at: Callable[[Array, Array], Array],
-    start: Float[Array, " n"],
+def fitted_to_curve(
+    chain: Chain,
+    model: AbstractRateModel,
     market: Market,
     segments: Segments,
-    steps: int,
-) -> Float[Array, " segments"]:
-    """Forward induction: the shift of the state on each segment that reprices its end's bond."""
+    solver: AbstractSolver,
+    work: Workload,
+) -> Chain:
+    """`chain` with its state shifted on each segment to reprice the bond at that segment's end."""
+
+    def rate_at(time: ArrayLike, shift: ArrayLike) -> Array:
+        return model.short_rate(chain.nodes + shift, time, market.forward_rates(time)[0])
 
     def fit(prices: Array, segment: Segments) -> tuple[Array, Array]:
+        forward = transposed(Banded(chain.generator(segment).within.bands[0]))  # type: ignore[union-attr]
+
         def improve(guess: tuple[Array, Array, Array], _: None) -> tuple[tuple, None]:
             shift = guess[0]
             rate, slope = jax.jvp(lambda s: rate_at(segment.middle, s), (shift,), (jnp.ones(()),))
-            killed = transposed(Banded(bands.at[1].add(-rate)))
-            later = rational_action(killed, segment.length, prices[:, None], steps)[:, 0]
+            advance = solver.propagator(plus_diagonal(forward, -rate), segment.length, work)
+            later = advance(prices[:, None])[:, 0]
             miss = jnp.log(later.sum() / market.discount(segment.end))
             response = segment.length * jnp.sum((prices + later) * slope) / jnp.sum(prices + later)
             is_long = segment.length > float(jnp.finfo(prices.dtype).eps) ** 0.5
@@ -221,7 +295,15 @@ def _fitted_shifts(
             return (shift + step, shift, later), None
 
         first = (jnp.zeros(()), jnp.zeros(()), prices)
-        (_, shift, later), _ = jax.lax.scan(improve, first, length=3)
+        (_, shift, later), _ = jax.lax.scan(improve, first, length=_NEWTON_STEPS)
         return later, shift
 
-    return jax.lax.scan(fit, start, segments)[1]
+    shifts = jax.lax.scan(fit, point_mass(chain.nodes, model.start_state()), segments)[1]
+
+    def observed(time: ArrayLike) -> Array:
+        return rate_at(time, shifts[jnp.minimum(jnp.sum(segments.end < time), shifts.size - 1)])
+
+    def short_rate(segment: Segments) -> Array:
+        return rate_at(segment.middle, shifts[segment.position])
+
+    return dataclasses.replace(chain, short_rate=short_rate, level=observed)

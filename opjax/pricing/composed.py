@@ -12,13 +12,17 @@ from jaxtyping import Array, ArrayLike, Float
 
 from opjax.contracts.sums import AbstractComposed, LevelSum, MoveSum
 from opjax.contracts.terms import Terms
+from opjax.lattice.richardson import LevelPrice
 from opjax.market import Market
 from opjax.models.base import AbstractModel, AbstractSpotModel
 from opjax.models.dynamics import Dynamics
+from opjax.models.lattice import LatticeModel
+from opjax.models.spread import spread_of
 from opjax.paths.algebra import Algebra, Decays, Frequencies, Powers
 from opjax.paths.shortfall import ShortfallLaw, fitted, inverted, root_rule, window_for
 from opjax.pricing.chains import log_range
-from opjax.pricing.level import Level, Outcome
+from opjax.pricing.fourier import has_blocks
+from opjax.pricing.level import Level
 from opjax.pricing.level_sums import level_sum_columns
 from opjax.pricing.move_sums import move_sum_columns
 from opjax.pricing.products import terms_price
@@ -30,13 +34,10 @@ _MAX_COUNTED = 64  # periods; with more, hardly any path is always at a bound
 
 @dataclasses.dataclass(frozen=True)
 class _Pricer:
-    """`rough` keeps the moments of each law asked for, so that all levels share its window."""
-
     model: AbstractModel
     market: Market
     level: Level
     elapsed: Array | None
-    rough: dict[int, Array]
     requests: Iterator[int] = dataclasses.field(default_factory=itertools.count)
 
     @property
@@ -48,30 +49,33 @@ class _Pricer:
         assert isinstance(self.model, AbstractSpotModel)
         return Dynamics(self.model)
 
+    @property
+    def levels(self) -> Float[Array, " n"] | None:
+        return self.model.levels if isinstance(self.model, LatticeModel) else None
+
     def bond(self, time: Array) -> Array:
         now = 0.0 if self.elapsed is None else self.elapsed
         return self.market.discount(time) / self.market.discount(now)
 
     def asset(self, time: Array) -> Array:
         market, now = self.market, 0.0 if self.elapsed is None else self.elapsed
-        if market.dividends is not None:  # a share that has fallen far cannot pay them in full
+        # A share that has fallen far cannot pay in full, and a given chain has its own drift.
+        if market.dividends is not None or self.levels is not None:
             return self.price(Terms(time, lambda state: state.level))
-        return (
-            self.bond(time) * market.checked_spot * jnp.exp(market.carry(time) - market.carry(now))
-        )
+        growth = jnp.exp(market.carry(time) - market.carry(now))
+        return self.bond(time) * market.checked_spot * growth
 
     def reach(self, horizon: Array) -> tuple[Array, Array, Array]:
-        spread = self._dynamics.spread(self.market.checked_spot, horizon)
+        spread = spread_of(self._dynamics, self.market.checked_spot, horizon)
         lower, upper, width = log_range(spread, self.market, horizon, moves=False)
         return -lower, upper, width
 
     def price(self, terms: Terms) -> Array:
-        return terms_price(self.model, terms, self.market, self.level, self.elapsed)
+        return terms_price(self.model, terms, self.market, self.level, self.elapsed).price
 
     def _has_blocks(self, total: LevelSum | MoveSum) -> bool:
-        if isinstance(total, LevelSum) or total.degree is None:
-            return False
-        return self._dynamics.is_scale_free and self.market.dividends is None
+        is_in_returns = isinstance(total, MoveSum) and total.degree is not None
+        return is_in_returns and has_blocks(self.model, self.market)
 
     def _columns(self, total: LevelSum | MoveSum, algebra: Algebra) -> Float[Array, " columns"]:
         setting = self.market, self.level, self.elapsed
@@ -82,7 +86,7 @@ class _Pricer:
         return move_sum_columns(self.model, total, algebra, *setting)
 
     def _moments(self, total: LevelSum | MoveSum, order: int) -> Float[Array, " order+1"]:
-        return Powers(order).moments(self._columns(total, Powers(order)))
+        return Powers((order,)).moments(self._columns(total, Powers((order,))))
 
     def mean(self, total: LevelSum | MoveSum) -> Array:
         return self._moments(total, 1)[1]
@@ -92,9 +96,9 @@ class _Pricer:
 
     def _rough_moments(self, total: LevelSum | MoveSum, order: int) -> Float[Array, " order+1"]:
         request = next(self.requests)
-        if request not in self.rough:
-            self.rough[request] = jax.lax.stop_gradient(self._moments(total, order))
-        return self.rough[request] / self.rough[request][0]
+        if request not in self.level.moments:
+            self.level.moments[request] = jax.lax.stop_gradient(self._moments(total, order))
+        return self.level.moments[request] / self.level.moments[request][0]
 
     def root(self, total: LevelSum | MoveSum, offset: Array, scale: Array) -> Array:
         mean = jax.lax.stop_gradient(offset + scale * self._rough_moments(total, 1)[1])
@@ -105,6 +109,8 @@ class _Pricer:
     def _frequencies(self, total: LevelSum | MoveSum) -> int:
         if self._has_blocks(total):
             return 32 * self.detail
+        if self.levels is not None:  # a chain's sums have atoms, and a small one can afford more
+            return max(16, min(512, 2**15 // self.levels.size**2 * 16)) * self.detail
         is_split = isinstance(self.model, AbstractSpotModel) and self._dynamics.today.regimes
         return 8 * (self.detail + 2) if is_split else 16 * self.detail
 
@@ -146,12 +152,11 @@ def _bounds(total: LevelSum | MoveSum) -> tuple[Array, Array | None, Array | Non
     return lowest, count * lowest, most, (count + 1) * (total.has_atoms and count <= _MAX_COUNTED)
 
 
-def composed_outcome(
+def composed_price(
     model: AbstractModel,
     contract: AbstractComposed,
     market: Market,
     level: Level,
     elapsed: Array | None,
-    shared: dict,
-) -> Outcome:
-    return Outcome(*contract.value_from(_Pricer(model, market, level, elapsed, shared)))
+) -> LevelPrice:
+    return contract.value_from(_Pricer(model, market, level, elapsed))

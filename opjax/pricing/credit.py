@@ -10,9 +10,12 @@ from jaxtyping import Array, ArrayLike, Float
 from opjax._fields import Rule
 from opjax.conditioning.counts import count_law, loss_excess
 from opjax.contracts.credit import CDS, AbstractCreditSwap, CDSIndex, NthToDefault, Tranche
+from opjax.errors import check_size
+from opjax.lattice.interpolation import lagrange
+from opjax.lattice.richardson import LevelPrice
 from opjax.market import Market
 from opjax.models.credit import CreditPool
-from opjax.pricing.level import SIZES, Level, Outcome, check_size
+from opjax.pricing.level import SIZES, Level
 from opjax.propagators.squaring import product
 
 # For each unit of detail.
@@ -116,20 +119,7 @@ def _through_time(
     # In a reverse pass, recomputing a date's law is faster than fetching it from memory.
     means = jnp.sum(jax.lax.map(jax.checkpoint(given), chances) * weights[:, None], axis=-1)
     knots = jnp.concatenate([jnp.zeros(1), clock(dates)])
-    return product(_cardinal(knots / readings[-1], readings / readings[-1])[:, 1:], means)
-
-
-def _cardinal(knots: Float[Array, " k"], x: Float[Array, " n"]) -> Float[Array, "n k"]:
-    """Weights that interpolate at `x` by one polynomial through `knots`, all from 0 to 1."""
-
-    def chebyshev(points: Array) -> Array:
-        def climb(pair: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
-            return (pair[1], (4 * points - 2) * pair[1] - pair[0]), pair[0]
-
-        return jax.lax.scan(climb, (jnp.ones_like(points), 2 * points - 1), length=knots.size)[1]
-
-    basis = chebyshev(jnp.concatenate([knots, x]))
-    return jnp.linalg.solve(basis[:, : knots.size], basis[:, knots.size :]).T
+    return product(lagrange(knots / readings[-1], readings / readings[-1])[:, 1:], means)
 
 
 def _expected_losses(
@@ -161,13 +151,13 @@ def _expected_losses(
     return paid, retired
 
 
-def swap_outcome(
+def swap_price(
     model: CreditPool,
     contract: AbstractCreditSwap,
     market: Market,
     level: Level,
     elapsed: Array | None,
-) -> Outcome:
+) -> LevelPrice:
     now = 0.0 if elapsed is None else elapsed
     times = now + (contract.expiry - now) * np.linspace(0, 1, _TIME_STEPS * level.detail + 1)
     paid, retired = _expected_losses(model, contract, times, now, level)
@@ -178,4 +168,4 @@ def swap_outcome(
     # What has accrued since today is still owed, so theta is that of the full price.
     annuity = (annuity + now * market.discount(now)) / market.discount(now)
     owed = protection / market.discount(now) - contract.upfront
-    return Outcome(contract.notional * (owed - contract.spread * annuity), owed / annuity)
+    return LevelPrice(contract.notional * (owed - contract.spread * annuity), owed / annuity)

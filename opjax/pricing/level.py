@@ -1,46 +1,44 @@
-"""One of the lattices whose prices are extrapolated, and what a method returns on it."""
+"""One of the lattices whose prices are extrapolated."""
 
-import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array
 
-from opjax.errors import LimitError
+from opjax.solvers import AbstractSolver, Workload
+from opjax.solvers.choice import SolverChoice
 
 SIZES = (2, 3, 4)
-MAX_BYTES = 2**30
 
 
 class Level(NamedTuple):
-    """Every spacing in space is proportional to 1 / (`size` `resolution`)."""
+    """Every spacing in space is proportional to 1 / (`size` `resolution`).
+
+    Attributes:
+        solvers: Picks the solver for a workload, alike on all levels of a price.
+        moments: Those of each sum whose law is needed, which place one window for all levels.
+        is_draft: Whether only a rough price is wanted, to steer a search.
+    """
 
     size: int
-    resolution: int = 1
+    resolution: int
+    solvers: SolverChoice
+    moments: dict[int, Array]
+    is_draft: bool = False
 
     @property
     def detail(self) -> int:
         return self.size * self.resolution
 
-
-class Outcome(NamedTuple):
-    """A price on one level, and the par level of a contract that has one.
-
-    The slacks are errors in them that refining would not reveal. `roughness` is the share of the
-    extrapolation's own correction that counts as error, where that converges unevenly.
-    """
-
-    price: Array
-    par: Array | None = None
-    slack: ArrayLike = 0.0
-    par_slack: ArrayLike = 0.0
-    roughness: float = 0.0
+    def workload(self, nodes: int, **rest: Any) -> Workload:
+        return Workload(self.size, self.resolution, nodes, **rest)
 
 
-def check_size(what: str, shape: tuple[int, ...], remedy: str) -> None:
-    """Refuse an array of doubles that would not fit in memory, before anything is computed."""
-    needed = 8 * math.prod(shape)
-    if needed > MAX_BYTES:
-        raise LimitError(
-            f"{what} would take {needed / 2**30:,.1f} GiB and the limit is "
-            f"{MAX_BYTES / 2**30:g} GiB; {remedy}"
-        )
+def levels(resolution: int = 1, solver: AbstractSolver | None = None) -> list[Level]:
+    """The levels of one price, coarsest first."""
+    shared: tuple = SolverChoice(solver, SIZES[-1]), {}
+    return [Level(size, resolution, *shared) for size in SIZES]
+
+
+def draft(resolution: int = 1, solver: AbstractSolver | None = None) -> Level:
+    """A coarse level that stands alone."""
+    return Level(SIZES[0], resolution, SolverChoice(solver, SIZES[0]), {}, is_draft=True)

@@ -10,11 +10,10 @@ from opjax.market import Market
 from opjax.models.base import AbstractModel
 from opjax.paths.algebra import Algebra
 from opjax.pricing.level import Level
-from opjax.pricing.plan import Layout, make_plan
+from opjax.pricing.plan import make_plan
 from opjax.pricing.rollback import read_today, roll_back
 
 _DATES_PER_DETAIL = 12  # of the trapezoid rule that stands for an integral
-_LAYOUT = Layout(cells=24, split_cells=16, regime_cells=4)
 
 
 def level_sum_columns(
@@ -42,10 +41,8 @@ def level_sum_columns(
         return values * (1.0 if total.weight is None else total.weight(state))
 
     terms = Terms(total.expiry, final, algebra.unit.size, (Event(dates, observe),))
-    plan = make_plan(model, terms, market, level, _LAYOUT._replace(has_fine_dates=is_integral))
-    end = State(plan.chain.level(total.expiry)[:, None], total.expiry)
-    values = roll_back(plan, terms, final(end))[0]
+    plan = make_plan(model, terms, market, level, "integral" if is_integral else "level sum")
+    values = roll_back(plan, terms, final(plan.chain.state(total.expiry)))[0]
     if is_integral:
-        today = State(plan.chain.level(0.0)[:, None], jnp.zeros(()))
-        values = add(today, values, total.expiry / dates.size / 2)
+        values = add(plan.chain.state(0.0), values, total.expiry / dates.size / 2)
     return read_today(plan, terms, values, elapsed)

@@ -11,52 +11,56 @@ from opjax.contracts.credit import AbstractCreditSwap, Cancellable
 from opjax.contracts.sums import AbstractComposed
 from opjax.contracts.terms import AbstractContract, AbstractProduct
 from opjax.errors import OpjaxError
+from opjax.lattice.richardson import LevelPrice
 from opjax.market import Market
 from opjax.models.assets import CorrelatedAssets
 from opjax.models.base import AbstractModel, AbstractSpotModel
 from opjax.models.credit import CreditPool
+from opjax.models.lattice import LatticeModel
 from opjax.models.short_rate import AbstractRateModel
-from opjax.pricing.baskets import basket_outcome, basket_rules, joint_outcome
-from opjax.pricing.cancellation import cancellable_outcome, cancellation_rules
-from opjax.pricing.composed import composed_outcome
-from opjax.pricing.credit import swap_outcome, swap_rules
-from opjax.pricing.level import Outcome
-from opjax.pricing.products import product_outcome
+from opjax.pricing.baskets import basket_price, basket_rules, joint_price
+from opjax.pricing.cancellation import cancellable_price, cancellation_rules
+from opjax.pricing.composed import composed_price
+from opjax.pricing.credit import swap_price, swap_rules
+from opjax.pricing.products import product_price
 
 
 def _contract_rules(model: Any, contract: AbstractContract, market: Market) -> Iterable[Rule]:
-    return contract.market_rules(market)
+    yield from contract.market_rules(market)
+    if isinstance(model, LatticeModel):
+        spot = market.checked_spot
+        is_inside = (spot >= model.levels[0]) & (spot <= model.levels[-1])
+        yield is_inside, "Market.spot lies outside LatticeModel.levels; extend them to hold it"
 
 
 class Method(NamedTuple):
-    """A way to price on one level, and the powers of its size in which its error expands.
+    """A way to price on one level.
 
-    `outcome(model, contract, market, level, elapsed)` takes `elapsed` as None, or as a time of
+    `on_level(model, contract, market, level, elapsed)` takes `elapsed` as None, or as a time of
     zero whose derivative must give theta. `rules(model, contract, market)` yields what must hold
-    between the three. If it `shares`, `outcome` also takes a dict that the levels have in common.
+    between the three.
     """
 
-    outcome: Callable[..., Outcome]
-    orders: tuple[float, float] = (2, 4)
+    on_level: Callable[..., LevelPrice]
     rules: Callable[[Any, Any, Market], Iterable[Rule]] = _contract_rules
-    shares: bool = False
 
 
 _METHODS: dict[type, Method] = {
-    AbstractProduct: Method(product_outcome),
-    AbstractComposed: Method(composed_outcome, shares=True),
-    Basket: Method(basket_outcome, rules=basket_rules),
-    AbstractJointProduct: Method(joint_outcome, rules=basket_rules),
-    AbstractCreditSwap: Method(swap_outcome, rules=swap_rules),
-    Cancellable: Method(cancellable_outcome, rules=cancellation_rules),
+    AbstractProduct: Method(product_price),
+    AbstractComposed: Method(composed_price),
+    Basket: Method(basket_price, rules=basket_rules),
+    AbstractJointProduct: Method(joint_price, rules=basket_rules),
+    AbstractCreditSwap: Method(swap_price, rules=swap_rules),
+    Cancellable: Method(cancellable_price, rules=cancellation_rules),
 }
 
+_SPOT_MODELS = AbstractSpotModel, LatticeModel
 _MODELS: dict[str, tuple[tuple[type, ...], str]] = {
-    "spot": ((AbstractSpotModel,), "a model of spot, such as BlackScholes or Heston"),
+    "spot": (_SPOT_MODELS, "a model of spot, such as BlackScholes or Heston"),
     "rate": ((AbstractRateModel,), "a short-rate model, such as HullWhite"),
     "assets": ((CorrelatedAssets,), "a model of several assets: CorrelatedAssets"),
     "credit": ((CreditPool,), "a model of defaults: CreditPool"),
-    "any": ((AbstractSpotModel, AbstractRateModel), "a model of spot or of the short rate"),
+    "any": ((*_SPOT_MODELS, AbstractRateModel), "a model of spot or of the short rate"),
 }
 
 
@@ -77,7 +81,7 @@ def check_pairing(model: Any, contract: Any, market: Any) -> None:
     kinds, needed = _MODELS[contract.underlying]
     if not isinstance(model, kinds):
         raise OpjaxError(f"{model_name} cannot price {contract_name}, which needs {needed}")
-    if isinstance(model, AbstractSpotModel):
+    if isinstance(model, _SPOT_MODELS):
         if market.spot is None or market.spot.ndim > 0:
             raise OpjaxError(f"Market.spot must be one number under {model_name}")
         if getattr(market.dividend_yield, "ndim", 0) > 0:

@@ -1,5 +1,6 @@
 """A sum of terms in each period's two ends, from the kernel between every pair of nodes."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 
@@ -9,19 +10,19 @@ from jaxtyping import Array, ArrayLike, Float
 
 from opjax.contracts.schedule import Schedule
 from opjax.contracts.sums import Move, MoveSum
-from opjax.contracts.terms import Event, State, Terms, Values
+from opjax.contracts.terms import Event, Terms, Values
+from opjax.errors import check_size
 from opjax.market import Market
 from opjax.models.base import AbstractModel
-from opjax.paths.algebra import Algebra
+from opjax.paths.algebra import Algebra, lifted
 from opjax.paths.induction import backward_induction
-from opjax.pricing.level import Level, check_size
-from opjax.pricing.plan import Layout, make_plan
+from opjax.pricing.level import Level
+from opjax.pricing.plan import make_plan
 from opjax.pricing.rollback import read_today
-from opjax.pricing.stepping import stepper
 from opjax.pricing.timeline import Segments
+from opjax.pricing.transition import transition
 
 _DATES = 8  # times size squared stand for a continuous sum, which they miss at first order
-_LAYOUT = Layout(cells=40, split_cells=16, regime_cells=4, is_fixed=True)
 
 Kernel = Float[Array, "m n states"]
 
@@ -37,9 +38,8 @@ def move_sum_columns(
     dates = total.dates
     if dates.is_continuous:
         dates = Schedule(count=_DATES * level.size * level.detail)
-    # The kernel has a column for each state, so it is planned for as a wide memory.
-    terms = Terms(total.expiry, lambda state: state.level, 64, (Event(dates, lambda _, v: v),))
-    plan = make_plan(model, terms, market, level, _LAYOUT)
+    terms = Terms(total.expiry, lambda state: state.level, 1, (Event(dates, lambda _, v: v),))
+    plan = make_plan(model, terms, market, level, "move sum")
     nodes, regimes = plan.chain.nodes, plan.chain.regime_start.size
     shape = (regimes, nodes.size, algebra.unit.size)
     check_size(
@@ -48,27 +48,17 @@ def move_sum_columns(
     identity = jnp.eye(regimes * nodes.size).reshape(*shape[:2], -1)
 
     def factors(before: Array, index: ArrayLike) -> Float[Array, "#n n columns"]:
-        move = Move(before[:, None, None], nodes[None, :, None], index, total.expiry / dates.size)
+        ends, period = (before[:, None, None], nodes[None, :, None]), total.expiry / dates.size
+        move = Move(*ends, index, period, plan.chain.smoothing)
         return algebra.factor(total.term(move))
 
     def extended(kernel: Kernel, segment: Segments) -> Kernel:
-        moves = stepper(plan.chain, segment, plan.steps, None, plan.degree)
-        step = jax.checkpoint(lambda k, _: (moves.advance(k), None), prevent_cse=False)
-        return jax.lax.scan(step, kernel, length=plan.steps)[0]
+        return jax.checkpoint(lambda k: transition(plan, segment).advance(k))(kernel)
 
     shared = None if total.uses_index else factors(nodes, 0)
 
     def over_period(kernel: Kernel, index: ArrayLike) -> Callable[[Values], Values]:
-        terms = factors(nodes, index) if shared is None else shared
-        if regimes == 1:
-            weighted = kernel[0, ..., None] * terms
-            return lambda values: jnp.sum(algebra.times(weighted, values), axis=1)[None]
-
-        def carry_back(values: Values) -> Values:
-            later = algebra.times(terms[:, None], values[None]).reshape(nodes.size, -1, shape[2])
-            return jnp.einsum("vys,ysc->vyc", kernel, later, precision="highest")
-
-        return carry_back
+        return lifted(kernel, factors(nodes, index) if shared is None else shared, algebra)
 
     values = jnp.broadcast_to(algebra.unit, shape)
     if plan.is_even:
@@ -90,7 +80,8 @@ def move_sum_columns(
             )
 
         def drop(event: Event, kernel: Kernel, values: Values, segment: Segments) -> tuple:
-            return event.update(State(nodes[:, None], segment.end, segment.date), kernel), values
+            state = dataclasses.replace(plan.chain.state(segment.end), index=segment.date)
+            return event.update(state, kernel), values
 
         branches: list = [lambda kernel, values, _: (kernel, values)]
         branches += [*(functools.partial(drop, event) for event in plan.dated[:-1]), observe]

@@ -1,138 +1,253 @@
-"""Choosing the lattice and the time steps for a model and a contract's terms."""
+"""Discretizing: the lattice, the segments of time and the solver for a model and its terms."""
 
 import dataclasses
+import functools
 import math
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from opjax.contracts.schedule import Schedule
 from opjax.contracts.terms import Event, State, Terms, Values
+from opjax.errors import check_size
+from opjax.generators.base import Dense
 from opjax.lattice.interpolation import stencil
 from opjax.market import Market
-from opjax.models.base import AbstractDiffusion, AbstractModel, AbstractSpotModel
+from opjax.models.base import AbstractModel, AbstractSpotModel
 from opjax.models.dynamics import Dynamics
+from opjax.models.lattice import LatticeModel
+from opjax.models.regimes import Regimes
 from opjax.models.short_rate import AbstractRateModel
 from opjax.models.volatility import LocalVol
-from opjax.pricing.chains import Chain, rate_chain, spot_chain
-from opjax.pricing.level import Level, check_size
+from opjax.pricing.chains import (
+    Chain,
+    Mesh,
+    fitted_to_curve,
+    margin,
+    own_chain,
+    rate_chain,
+    spot_chain,
+)
+from opjax.pricing.level import Level
 from opjax.pricing.timeline import Segments, even_segments, merged_segments
+from opjax.solvers import AbstractSolver, Workload
 
-_BLOCKS = 16  # a continuous right is exercised size^2 times in each
-_SPLIT_BLOCKS = 12
+Purpose = Literal["events", "level sum", "integral", "move sum"]
+"""What the columns hold. Sums need many, but with smooth terms, so a coarser lattice serves."""
+
+# Cells of spot for each unit of detail, by the most dates that they serve. A period's deviation
+# falls as the root of their number, and keeps about two cells of the coarsest level.
+_CELLS_FOR_DATES = {16: 24, 100: 32, math.inf: 48}
+_RATE_CELLS = 28  # some five to a deviation of the short rate, on the finest level
+_FREE_BOUNDARY_CELLS = 32  # a free boundary converges unevenly on fewer
+_KNOTTED_CELLS = 64  # a fitted surface bends at each knot, so a cell should span no more than one
+_SUM_CELLS = 40  # the most for a sum, and what a squared return needs to be resolved
+_TWO_FACTOR_CELLS, _TWO_FACTOR_SUM_CELLS = 32, 16  # what a second factor leaves affordable
+_KERNEL_CELLS = 24  # and what it leaves to a solver whose cost is cubic
+_KNOCK_OUT_CELLS = 20  # a lattice that ends on a barrier has one tail less to cover
+# Cells of a chain for a second factor, for each unit of detail: a quarter of those of spot.
+_FACTOR_CELLS, _KNOCK_OUT_FACTOR_CELLS = 8, 6
+_CLOSE_DATES, _CLOSE_TERMS = 100, 24  # with more, a kink has no time to spread between two
+
+# A continuous right is exercised size^2 times in each of this many stretches, so that its error
+# falls with that of the lattice. On the few nodes of a two-factor kernel, half are enough.
+_EXERCISE_STRETCHES = 16
+_VARYING_STRETCHES = 8  # for each unit of detail, over which a time-dependent vol is frozen
+_ADI_STRETCHES = 12  # into which uneven dates are cut at least, for steps of a like length
+_EXACT_CHAIN_RESOLUTION = 8  # the time steps alone limit the accuracy of a model that is a chain
 
 
 @dataclasses.dataclass(frozen=True)
 class Plan:
-    """A chain, and the segments across which values are rolled back on it.
+    """A chain, the segments across which values are rolled back on it, and their solver.
 
     Attributes:
         dated: The events with dates, dividends first; a segment's `event` counts in these.
-        steps: The number of equal steps in each segment.
+        instants: How many times in each segment the continuous events happen.
         is_even: Whether all segments are alike and end on a date of every event.
-        degree: That of the rational step for a tridiagonal generator, or None to exponentiate it.
     """
 
     chain: Chain
     segments: Segments
     dated: tuple[Event, ...]
-    steps: int
+    instants: int
     is_even: bool
-    degree: int | None
+    solver: AbstractSolver
+    work: Workload
 
 
-class Layout(NamedTuple):
-    """A method's own choice of lattice, where its columns are too many for the usual one.
+class _Dates(NamedTuple):
+    """What the dates of a contract, a model and a market are like, whatever their values.
 
     Attributes:
-        cells, split_cells: Cells of spot for each unit of detail, with one factor and with two.
-        is_fixed: Whether the lattice must not move with the forward.
-        has_fine_dates: Whether the dates grow with the level, so that each needs only one step.
+        breaks: The times at which the generator changes.
+        varies: Whether it also changes all the time.
+        is_continuous: Whether some event happens at every instant.
     """
 
-    cells: int
-    split_cells: int
-    regime_cells: int
-    is_fixed: bool = False
-    has_fine_dates: bool = False
+    dated: tuple[Event, ...]
+    breaks: Float[Array, " breaks"]
+    varies: bool
+    is_continuous: bool
+
+    @staticmethod
+    def of(model: AbstractModel, terms: Terms, market: Market) -> "_Dates":
+        dated = tuple(event for event in terms.events if not event.dates.is_continuous)
+        is_continuous, breaks = len(dated) < len(terms.events), market.breaks()
+        if isinstance(model, AbstractRateModel):
+            breaks = breaks if model.fits_curve else jnp.zeros(0)
+            return _Dates(dated, breaks, model.fits_curve, is_continuous)
+        if market.dividends is not None:
+            dated = (dividend_event(market.dividends), *dated)
+        if not isinstance(model, AbstractSpotModel):
+            return _Dates(dated, breaks, False, is_continuous)
+        breaks = jnp.concatenate([model.breaks(), breaks])
+        return _Dates(dated, breaks, Dynamics(model).varies_continuously, is_continuous)
+
+    @property
+    def most(self) -> int:
+        """The length of the longest schedule."""
+        return max([1, *(event.dates.size for event in self.dated)])
+
+    @property
+    def is_even(self) -> bool:
+        counts = {event.dates.count for event in self.dated}
+        return len(counts) <= 1 and None not in counts and self.breaks.size == 0 and not self.varies
+
+
+class _Sizes(NamedTuple):
+    """The sizes of a plan, which are enough to estimate its cost."""
+
+    mesh: Mesh
+    cuts: int
+    instants: int
+    work: Workload
 
 
 def make_plan(
-    model: AbstractModel, terms: Terms, market: Market, level: Level, layout: Layout | None = None
+    model: AbstractModel, terms: Terms, market: Market, level: Level, purpose: Purpose = "events"
 ) -> Plan:
-    dated = tuple(event for event in terms.events if not event.dates.is_continuous)
-    is_continuous = len(dated) < len(terms.events)
+    dates = _Dates.of(model, terms, market)
+    sizes = functools.partial(_sizes, model, terms, dates, purpose)
+    finest = level._replace(size=level.solvers.finest)
+    solver = level.solvers(lambda candidate: sizes(finest, candidate).work)
+    mesh, cuts, instants, work = sizes(level, solver)
+    remedy = "lower `resolution`, or give the contract less memory"
+    check_size("the values", (4, work.states, work.columns), remedy)
+
+    schedules = [event.dates.dates(terms.expiry) for event in dates.dated]
+    if dates.is_even:
+        segments = even_segments(terms.expiry, cuts)
+    else:
+        breaks = jnp.concatenate([dates.breaks, terms.expiry * np.arange(1, cuts) / cuts])
+        segments = merged_segments(terms.expiry, schedules, breaks)
+
     if isinstance(model, AbstractRateModel):
-        dynamics, is_split, is_dense, varies = None, False, False, model.fits_curve
-        breaks = market.breaks() if model.fits_curve else jnp.zeros(0)
-    else:
-        assert isinstance(model, AbstractSpotModel)
-        dynamics = Dynamics(model)
-        parts, varies = dynamics.today, dynamics.varies_continuously
-        is_split = parts.regimes is not None
-        is_dense = dynamics.has_dense_jumps
-        breaks = jnp.concatenate([model.breaks(), market.breaks()])
-        if market.dividends is not None:
-            dated = (dividend_event(market.dividends), *dated)
-
-    counts = {event.dates.count for event in dated}
-    is_even = len(counts) <= 1 and None not in counts and breaks.size == 0 and not varies
-    dates = max([1, *(event.dates.size for event in dated)])
-    blocks = level.resolution * (_SPLIT_BLOCKS if is_split and not is_continuous else _BLOCKS)
-    if not (is_continuous or is_split or varies):
-        blocks = 1
-    if is_even:
-        count = dates if dated or not is_continuous else blocks
-        segments, repeats = even_segments(terms.expiry, count), math.ceil(blocks / count)
-    else:
-        cuts = blocks * level.size // 2 if varies else blocks
-        if len(counts - {None}) > 0 and dates >= cuts and not varies:
-            cuts = 1
-        breaks = jnp.concatenate([breaks, terms.expiry * np.arange(1, cuts) / cuts])
-        schedules = [event.dates.dates(terms.expiry) for event in dated]
-        segments, repeats = merged_segments(terms.expiry, schedules, breaks), 1
-
-    by_kernel = is_dense or terms.memory >= (48 if is_even else 512)
-    by_kernel |= is_even and (is_continuous or dates > 2)
-    if is_continuous:
-        steps = repeats * (2 * level.size if varies else level.size**2)
-    elif is_split and layout is not None and layout.has_fine_dates:
-        steps = 1
-    elif is_split:
-        steps = repeats * level.size * (2 if dates <= (100 if layout is None else 24) else 1)
-    elif by_kernel:
-        steps = 1
-    else:  # a few rational steps damp the kink that a date leaves
-        steps = level.detail + (2 if dates <= 100 and not varies else 0)
-
-    if dynamics is None:
-        assert isinstance(model, AbstractRateModel)
-        firsts = [event.dates.dates(terms.expiry)[0] for event in dated]
-        chain = rate_chain(model, market, segments, jnp.array([terms.expiry, *firsts]).min(), level)
-    else:
-        cells = spot_cells(dynamics.today.diffusion, dates)
-        focus = _focus(terms) if layout is None else 1.0
-        if layout is None and is_continuous:  # a free boundary needs nodes most along spot
-            layout = Layout(max(cells, 32), 32, 6)
-        elif layout is None:
-            layout = Layout(
-                cells * 3 // 2 if is_dense and dates > 100 else cells, min(cells, 32), 8
+        first = jnp.array([terms.expiry, *(times[0] for times in schedules)]).min()
+        chain = rate_chain(model, market, terms.expiry, first, mesh.cells * level.detail)
+        if model.fits_curve:
+            chain = fitted_to_curve(
+                chain, model, market, segments, solver, work._replace(refinement=1)
             )
-        else:
-            layout = layout._replace(cells=max(layout.cells, min(cells, 40)))
-        cells = layout.split_cells if is_split else layout.cells
-        shape_of = cells, terms.knock, not layout.is_fixed, layout.regime_cells, focus
-        chain = spot_chain(dynamics, market, terms.expiry, level, *shape_of)
-    shape = (chain.regime_start.size, chain.nodes.size, terms.memory)
-    check_size("the values", (4, *shape), "lower `resolution`, or give the contract less memory")
-    if by_kernel:
-        check_size("the kernel", (16, shape[1], shape[1]), "lower `resolution`")
-    # The short steps of a continuous right need only third order, which halves their solves.
-    degree = None if by_kernel else 2 if is_continuous else 4
-    return Plan(chain, segments, dated, steps, is_even, degree)
+    elif isinstance(model, LatticeModel):
+        chain = own_chain(model, market, terms.knock)
+    else:
+        mesh = mesh._replace(focus=_focus(terms)) if purpose == "events" else mesh
+        chain = spot_chain(Dynamics(model), market, terms.expiry, terms.knock, level, mesh)  # type: ignore[arg-type]
+    return Plan(chain, segments, dates.dated, instants, dates.is_even, solver, work)
+
+
+def _sizes(
+    model: AbstractModel,
+    terms: Terms,
+    dates: _Dates,
+    purpose: Purpose,
+    level: Level,
+    solver: AbstractSolver,
+) -> _Sizes:
+    mesh, regimes, is_dense, resolution = Mesh(_RATE_CELLS), 1, False, level.resolution
+    if isinstance(model, AbstractSpotModel):
+        mesh = _mesh(Dynamics(model), terms, dates, purpose, level, solver)
+        second, is_dense = model.parts(0.0).regimes, Dynamics(model).has_dense_jumps
+        regimes = second.vols.size if isinstance(second, Regimes) else max(mesh.factor_nodes, 1)
+    nodes = mesh.cells * level.detail + 1 + 2 * margin(level)
+    if isinstance(model, LatticeModel):
+        nodes, is_dense = model.levels.size, isinstance(model.rates, Dense)
+        resolution *= _EXACT_CHAIN_RESOLUTION
+
+    stretches = instants = 1
+    if dates.varies:
+        stretches, instants = (
+            _VARYING_STRETCHES * level.detail,
+            2 * level.size if dates.is_continuous else 1,
+        )
+    elif dates.is_continuous:
+        stretches = (
+            _EXERCISE_STRETCHES
+            * level.resolution
+            // (2 if solver.forms_kernels and mesh.factor_nodes else 1)
+        )
+        instants = level.size**2
+    elif regimes > 1 and not (solver.forms_kernels or dates.is_even):
+        stretches = _ADI_STRETCHES * level.resolution
+    evenly = max([1, *(event.dates.count or 1 for event in dates.dated)])
+    if dates.is_even:
+        cuts = segments = evenly if dates.dated else stretches
+        instants *= math.ceil(stretches / cuts)
+    else:
+        cuts = 1 if evenly >= stretches and not dates.varies else stretches
+        segments = cuts + dates.breaks.size + sum(event.dates.size for event in dates.dated)
+
+    # A sum's rough moments come first, and must choose the solver that suits its frequencies.
+    columns = regimes * nodes if purpose == "move sum" else max(terms.memory, 16 * level.detail)
+    work = Workload(
+        level.size,
+        resolution,
+        nodes,
+        regimes,
+        is_dense=is_dense,
+        columns=terms.memory if purpose == "events" else columns,
+        kernels=1 if dates.is_even else segments,
+        periods=1 if purpose == "move sum" and dates.is_even else segments * instants,
+        refinement=2 if dates.is_continuous else int(dates.varies or purpose == "integral"),
+        longest=1 / (cuts if dates.is_even or dates.varies else max(cuts, evenly)),
+        has_kinks=dates.most <= (_CLOSE_DATES if purpose == "events" else _CLOSE_TERMS),
+    )
+    return _Sizes(mesh, cuts, instants, work)
+
+
+def _mesh(
+    dynamics: Dynamics,
+    terms: Terms,
+    dates: _Dates,
+    purpose: Purpose,
+    level: Level,
+    solver: AbstractSolver,
+) -> Mesh:
+    parts, factor_cells = dynamics.today, _FACTOR_CELLS
+    cells = next(cells for most, cells in _CELLS_FOR_DATES.items() if dates.most <= most)
+    cells = max(cells, _KNOTTED_CELLS) if isinstance(parts.diffusion, LocalVol) else cells
+    if purpose != "events":
+        cells = _SUM_CELLS if purpose == "move sum" else min(cells, _SUM_CELLS)
+        cells = cells if parts.regimes is None else _TWO_FACTOR_SUM_CELLS
+    elif dates.is_continuous:  # a free boundary needs nodes most along spot
+        cells, factor_cells = max(cells, _FREE_BOUNDARY_CELLS), _KNOCK_OUT_FACTOR_CELLS
+    elif dynamics.has_dense_jumps and dates.most > _CLOSE_DATES:  # a short period's law is sharpest
+        cells = cells * 3 // 2
+    cells = cells if parts.regimes is None else min(cells, _TWO_FACTOR_CELLS)
+    if not dynamics.has_factor:
+        return Mesh(cells, is_fixed=purpose == "move sum")
+    if terms.knock and terms.knock.rebate and dates.is_even and not terms.events:
+        cells, factor_cells = min(cells, _KNOCK_OUT_CELLS), _KNOCK_OUT_FACTOR_CELLS
+    is_small, is_fixed = solver.forms_kernels or purpose != "events", purpose == "move sum"
+    if is_small and dynamics.suits_collocation:  # a chain wins only with twice the nodes or more
+        return Mesh(min(cells, _KERNEL_CELLS), 8 + 2 * level.detail, True, is_fixed=is_fixed)
+    if is_small:
+        cells, factor_cells = _TWO_FACTOR_SUM_CELLS, 6 if purpose == "events" else 4
+    return Mesh(cells, factor_cells * level.detail + 1, is_fixed=is_fixed)
 
 
 def _focus(terms: Terms) -> Array:
@@ -145,18 +260,12 @@ def _focus(terms: Terms) -> Array:
     return jax.lax.stop_gradient(jnp.sqrt(jnp.maximum(jnp.stack(shares).min(), 1 / 256)))
 
 
-def spot_cells(diffusion: AbstractDiffusion | None, dates: int) -> int:
-    """Cells for each unit of detail: more for a knotted surface, or to resolve short periods."""
-    cells = 24 if dates <= 16 else 32 if dates <= 100 else 48
-    return max(cells, 64) if isinstance(diffusion, LocalVol) else cells
-
-
 def dividend_event(dividends: Array) -> Event:
     """Spot drops by the cash on each ex-date, but not below 0."""
 
     def drop(state: State, values: Values) -> Values:
         spots, cash = state.level[:, 0], dividends[state.index, 1]
-        indices, weights = stencil(spots, jnp.append(spots - cash, 0), 4)
+        indices, weights = stencil(spots, jnp.append(spots - cash, 0), 2 if state.is_exact else 4)
         after = jnp.sum(values[:, indices] * weights[..., None], axis=2)
         return after[:, :-1] + (1 - state.above(cash)) * (after[:, -1:] - after[:, :-1])
 

@@ -1,17 +1,29 @@
 """Pricing contracts that describe themselves by `Terms`."""
 
+import dataclasses
+
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from opjax.contracts.barrier import is_beyond
-from opjax.contracts.terms import AbstractProduct, State, Terms
+from opjax.contracts.terms import AbstractProduct, State, Terms, VanillaPayoff
+from opjax.lattice.richardson import LevelPrice
 from opjax.market import Market
 from opjax.models.base import AbstractModel, AbstractSpotModel
 from opjax.models.dynamics import Dynamics
-from opjax.pricing.fourier import fourier_state_prices, is_abelian
-from opjax.pricing.level import Level, Outcome
+from opjax.pricing.fourier import SpotLaw, has_blocks
+from opjax.pricing.level import Level
 from opjax.pricing.plan import make_plan
 from opjax.pricing.rollback import lattice_columns, lattice_state_prices
+
+
+def fourier_dynamics(model: AbstractModel, market: Market) -> Dynamics | None:
+    """The model, if its blocks exist and are worth more than a tridiagonal generator."""
+    if not (isinstance(model, AbstractSpotModel) and has_blocks(model, market)):
+        return None
+    parts = model.parts(0.0)
+    return None if parts.jumps is None and parts.regimes is None else Dynamics(model)
 
 
 def state_prices(
@@ -21,41 +33,63 @@ def state_prices(
 
     Today's state falls between nodes, so a few of the prices can be slightly negative.
     """
-    if isinstance(model, AbstractSpotModel) and is_abelian(Dynamics(model), market):
-        return fourier_state_prices(Dynamics(model), market, expiry, level, elapsed)
+    if dynamics := fourier_dynamics(model, market):
+        return SpotLaw.of(dynamics, market, expiry, level, elapsed, False).state_prices()
     terms = Terms(expiry, lambda state: state.level)
     plan = make_plan(model, terms, market, level)
     return plan.chain.level(expiry), lattice_state_prices(plan, terms, elapsed)
 
 
+def _by_frequencies(
+    dynamics: Dynamics, terms: Terms, market: Market, level: Level, elapsed: Array | None
+) -> LevelPrice:
+    law = SpotLaw.of(
+        dynamics, market, terms.expiry, level, elapsed, isinstance(terms.final, VanillaPayoff)
+    )
+
+    def price(shift: Array) -> Array:
+        moved = dataclasses.replace(law, forward=law.forward * jnp.exp(shift * law.width))
+        if isinstance(terms.final, VanillaPayoff):
+            return terms.read(moved.vanillas(terms.final), market.checked_spot)
+        nodes, prices = moved.state_prices()
+        payoffs = terms.final(State(nodes[:, None], terms.expiry))
+        return terms.read(jnp.sum(prices[:, None] * payoffs, 0), market.checked_spot)
+
+    if level.is_draft or not dynamics.suits_collocation:
+        return LevelPrice(price(jnp.zeros(())))
+    nearby = jax.vmap(price)(jnp.array([0.0, -0.4, 0.4]))
+    return LevelPrice(nearby[0], nearby=nearby)
+
+
 def terms_price(
     model: AbstractModel, terms: Terms, market: Market, level: Level, elapsed: Array | None
-) -> Array:
-    """The price on one level. Payoffs at a single date share one forward row where that pays."""
-    has_blocks = isinstance(model, AbstractSpotModel) and is_abelian(Dynamics(model), market)
-    if not terms.events and terms.knock is None and (has_blocks or terms.memory > 1):
-        nodes, prices = state_prices(model, market, terms.expiry, level, elapsed)
-        columns = jnp.sum(prices[:, None] * terms.final(State(nodes[:, None], terms.expiry)), 0)
+) -> LevelPrice:
+    """The price on one level. Payoffs at a single date share one law of the final state."""
+    spot, knock = jnp.zeros(()) if market.spot is None else market.spot, terms.knock
+    is_final = not terms.events and knock is None and terms.spreads is None
+    if is_final and (dynamics := fourier_dynamics(model, market)):
+        return _by_frequencies(dynamics, terms, market, level, elapsed)
+    if is_final and terms.memory > 1:
+        plan = make_plan(model, dataclasses.replace(terms, memory=1), market, level)
+        prices = lattice_state_prices(plan, terms, elapsed)
+        columns = jnp.sum(prices[:, None] * terms.final(plan.chain.state(terms.expiry)), 0)
     else:
         columns = lattice_columns(make_plan(model, terms, market, level), terms, elapsed)
-    spot, knock = jnp.zeros(()) if market.spot is None else market.spot, terms.knock
     price = terms.read(columns, spot)
-    if elapsed is None or knock is None or not knock.rebate_waits:
-        return price
-    is_hit = is_beyond(spot, (knock.lower, knock.upper))
-    return jnp.where(is_hit, price / market.discount(elapsed), price)
+    if elapsed is not None and knock is not None and knock.rebate_waits:
+        is_hit = is_beyond(spot, (knock.lower, knock.upper))
+        price = jnp.where(is_hit, price / market.discount(elapsed), price)
+    # Jumps widen the lattice, which leaves few cells across a free boundary.
+    is_free = any(event.dates.is_continuous for event in terms.events)
+    is_uneven = is_free and isinstance(model, AbstractSpotModel) and Dynamics(model).has_dense_jumps
+    return LevelPrice(price, correction_share=0.1 * is_uneven)
 
 
-def product_outcome(
+def product_price(
     model: AbstractModel,
     contract: AbstractProduct,
     market: Market,
     level: Level,
     elapsed: Array | None,
-) -> Outcome:
-    terms = contract.terms(market, level.detail)
-    price = terms_price(model, terms, market, level, elapsed)
-    # Jumps widen the lattice, which leaves few cells across a free boundary.
-    is_free = any(event.dates.is_continuous for event in terms.events)
-    is_rough = is_free and isinstance(model, AbstractSpotModel) and Dynamics(model).has_dense_jumps
-    return Outcome(price, roughness=0.1 * is_rough)
+) -> LevelPrice:
+    return terms_price(model, contract.terms(market, level.detail), market, level, elapsed)

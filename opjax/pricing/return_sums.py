@@ -12,24 +12,25 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from opjax._devices import sharded
 from opjax.contracts.schedule import Schedule
 from opjax.contracts.sums import Move, MoveSum
 from opjax.lattice.interpolation import point_mass
 from opjax.market import Market
 from opjax.models.dynamics import Dynamics
-from opjax.paths.algebra import Algebra, Powers
+from opjax.models.factor_grids import FactorGrid
+from opjax.models.spread import spread_of
+from opjax.paths.algebra import Algebra, Frequencies, Powers
 from opjax.paths.induction import backward_induction
-from opjax.pricing.level import Level, check_size
-from opjax.pricing.thinning import condensed, sparse
-from opjax.propagators.exponential import exponential
+from opjax.paths.series import FourierSeries, geometric_thinning
+from opjax.pricing.chains import collocation_grid
+from opjax.pricing.fourier import OVERSAMPLING, propagated
+from opjax.pricing.level import Level
 from opjax.propagators.squaring import product
 
 _DATES = 32  # times size squared stand for a continuous sum, which they miss at first order
-_REGIME_CELLS = 8
-_OVERSAMPLING = 4
-_FEW_PERIODS = 16
-_THINNING = 8
+_CHAIN_CELLS = 8  # of a second factor, for each unit of detail
+_THINNING = 8  # frequencies for each block
+_FEW_PERIODS = 16  # these can each afford matrices for their own carry
 
 
 class _Period(NamedTuple):
@@ -41,77 +42,73 @@ class _Period(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class _Returns:
-    """The points of log(S / forward) over one period, and the frequencies that resolve them."""
+    """The points of log(S / forward) over one period, and the frequencies that resolve them.
+
+    Blocks are found at `block_z`, from which `interpolation`, if any, gives the others.
+    """
 
     dynamics: Dynamics
-    regime_nodes: Float[Array, " m"]
+    grid: FactorGrid | None
+    level: Level
+    series: FourierSeries
     logs: Float[Array, " x"]
-    z: Complex[Array, " z"]
+    block_z: Complex[Array, " few"]
+    interpolation: Float[np.ndarray, "z few"] | None
+
+    @staticmethod
+    def of(
+        dynamics: Dynamics,
+        spot: Array,
+        total: MoveSum,
+        longest: Array,
+        is_smooth: bool,
+        level: Level,
+    ) -> "_Returns":
+        parts, spread = dynamics.today, spread_of(dynamics, spot, total.expiry, longest)
+        if is_smooth:
+            grid = collocation_grid(dynamics, total.expiry, 12 + 3 * level.detail, 1.0, level)
+        else:
+            grid = dynamics.grid(total.expiry, _CHAIN_CELLS * level.detail + 1)
+        # A normal law needs few points, unless a floor and a cap leave only a narrow part of it.
+        is_plain = parts.jumps is None and parts.regimes is None and not total.has_atoms
+        down, up = ((1 + 0.1 * level.size) * side for side in (spread.down, spread.up))
+        series = FourierSeries(down + up, (32 if is_plain else 128) * level.detail)
+        logs = -down + (down + up) * np.linspace(0, 1, OVERSAMPLING * series.count, endpoint=False)
+        turns, interpolation = series.turns, None
+        if parts.regimes is not None:
+            turns, interpolation = geometric_thinning(series.count, series.count // _THINNING)
+        z = -1j * series.frequencies[1] * turns
+        return _Returns(dynamics, grid, level, series, logs, z, interpolation)
 
     @property
-    def block_z(self) -> Complex[Array, " few"]:
-        return self.z if self.regime_nodes.size == 1 else sparse(self.z, self.z.size // _THINNING)
+    def start(self) -> Float[Array, " m"]:
+        return self.dynamics.regime_start(self.grid)
 
     def between(self, start: ArrayLike, end: Array) -> _Period:
         """One period, from each regime to each."""
-        times, lengths = self.dynamics.periods(end, start)
-        blocks = sharded(lambda z: self._without_jumps(z, times, lengths), self.block_z)
-        return _Period(blocks, self.dynamics.jump_moments(self.z, times, lengths))
+        periods, identity = self.dynamics.periods(end, start), jnp.eye(self.start.size)
+        blocks = propagated(self.dynamics, self.block_z, self.grid, periods, identity, self.level)
+        return _Period(blocks, self.dynamics.jump_moments(self.series.exponents, *periods))
 
-    def _without_jumps(self, z: Array, times: Array, lengths: Array) -> Complex[Array, "z m m"]:
-        def piece(time: Array, length: Array) -> Array:
-            blocks = self.dynamics.blocks(z, self.regime_nodes, time)[0]
-            if blocks.size == 1:
-                return jnp.exp(length * blocks.to_dense())
-            return exponential(blocks, length)
-
-        if times.size == 1:
-            return piece(times[0], lengths[0])
-
-        def extend(so_far: Array, period: tuple[Array, Array]) -> tuple[Array, None]:
-            return product(so_far, piece(*period)), None
-
-        identity = jnp.eye(self.regime_nodes.size) * jnp.ones_like(z)[:, None, None]
-        return jax.lax.scan(extend, identity, (times, lengths))[0]
-
-    def from_today(self, first: _Period, start: Array, elapsed: Array | None) -> _Period:
+    def from_today(self, first: _Period, elapsed: Array | None) -> _Period:
         """The first period from today's regime, less the time that has `elapsed`."""
-        row, jumps = start[None], first.jumps
+        row, jumps = self.start[None], first.jumps
         if elapsed is not None:
-            rates = self.dynamics.blocks(self.block_z, self.regime_nodes, 0.0)[0].to_dense()
-            row -= elapsed * jnp.sum(start[:, None] * rates, axis=1)
-            jumps *= self.dynamics.jump_moments(self.z, jnp.zeros(1), -elapsed[None])
+            rates = jax.vmap(lambda z: self.dynamics.block(z, self.grid, 0.0))(self.block_z)
+            row -= elapsed * jnp.sum(row[..., None] * rates.to_dense(), axis=1)
+            jumps *= self.dynamics.jump_moments(self.series.exponents, jnp.zeros(1), -elapsed[None])
         return _Period(jnp.sum(row[..., None] * first.blocks, axis=1), jumps)
 
     def mean(
         self, period: _Period, factors: Float[Array, "x columns"]
     ) -> Float[Array, "*regimes columns"]:
         """By Parseval's identity, so that no law is formed for each pair of regimes."""
-        count, few = self.z.size, len(period.blocks)
-        taper = np.exp(-36 * (np.arange(count) / count) ** 12) * np.minimum(np.arange(count) + 1, 2)
-        series = period.jumps * jnp.exp(-self.z * self.logs[0]) * taper / self.logs.size
-        weights = series[:, None] * jnp.fft.rfft(factors, axis=0)[:count].conj()
-        parts = [x if few == count else condensed(x, few) for x in (weights.real, weights.imag)]
+        weights = period.jumps[:, None] * self.series.integrator(factors, self.logs[0])
+        parts = [weights.real, weights.imag]
+        if self.interpolation is not None:
+            parts = [product(jnp.asarray(self.interpolation.T), part) for part in parts]
         blocks = jnp.concatenate([period.blocks.real, -period.blocks.imag])
         return product(jnp.moveaxis(blocks, 0, -1), jnp.concatenate(parts))
-
-
-def _returns(
-    dynamics: Dynamics, spot: Array, total: MoveSum, longest: Array, level: Level
-) -> tuple[_Returns, Float[Array, " m"]]:
-    parts = dynamics.today
-    spread = dynamics.spread(spot, total.expiry, longest)
-    regime_nodes, start = dynamics.regime_nodes(spread, _REGIME_CELLS * level.detail)
-    # A normal law needs few points, unless a floor and a cap leave only a narrow part of it.
-    is_plain = parts.jumps is None and parts.regimes is None and not total.has_atoms
-    count = (32 if is_plain else 128) * level.detail
-    check_size("the blocks", (16, count, regime_nodes.size**2), "lower `resolution`")
-    down, up = ((1 + 0.1 * level.size) * side for side in (spread.down, spread.up))
-    size = _OVERSAMPLING * count
-    logs = -down + (down + up) * np.arange(size) / size
-    return _Returns(
-        dynamics, regime_nodes, logs, -2j * np.pi * np.arange(count) / (down + up)
-    ), start
 
 
 def return_sum_columns(
@@ -128,7 +125,11 @@ def return_sum_columns(
     ends = schedule.dates(total.expiry)
     starts = jnp.concatenate([jnp.zeros(1), ends[:-1]])
     carries = market.carry(ends) - market.carry(starts)
-    returns, start = _returns(dynamics, spot, total, jnp.max(ends - starts), level)
+    # The waves of a sum of unbounded terms oscillate in the factor, which a chain follows better.
+    is_bounded = total.highest is not None or not isinstance(algebra, Frequencies)
+    is_smooth = dynamics.suits_collocation and is_bounded
+    returns = _Returns.of(dynamics, spot, total, jnp.max(ends - starts), is_smooth, level)
+    regimes = returns.start.size
 
     def averaged(period: _Period, before: Array, forward: Array, index: ArrayLike) -> Array:
         after = forward * jnp.exp(returns.logs)[None, :, None]
@@ -141,7 +142,7 @@ def return_sum_columns(
     def carried(matrices: Float[Array, "*m m columns"], values: Array) -> Array:
         if total.degree != 1:
             return jnp.sum(algebra.times(matrices, values), axis=-2)
-        assert algebra == Powers(1)
+        assert algebra == Powers((1,))
         one, term, growth = jnp.moveaxis(matrices, -1, 0)
         mass, mean = values.T
         return jnp.sum(jnp.stack([one * mass, term * mass + growth * mean], axis=-1), axis=-2)
@@ -149,7 +150,7 @@ def return_sum_columns(
     def later(period: _Period, carry: Array, index: ArrayLike) -> Array:
         return averaged(period, jnp.ones(()), jnp.exp(carry), index)
 
-    values = jnp.broadcast_to(algebra.unit, (start.size, algebra.unit.size))
+    values = jnp.broadcast_to(algebra.unit, (regimes, algebra.unit.size))
     indices = jnp.arange(1, ends.size)
     if schedule.count and dynamics.model.breaks().size == 0 and not total.uses_index:
         period = returns.between(0.0, ends[0])
@@ -175,12 +176,13 @@ def return_sum_columns(
             values, period = carry[0], returns.between(starts[i], ends[i])
             return (carried(later(period, carries[i], i), values), values, period), None
 
-        blocks = jnp.zeros((returns.block_z.size, start.size, start.size), returns.z.dtype)
-        first = (values, values, _Period(blocks, returns.z))
+        z = returns.series.exponents
+        blocks = jnp.zeros((returns.block_z.size, regimes, regimes), z.dtype)
+        first = (values, values, _Period(blocks, z))
         _, values, period = backward_induction(back, first, jnp.arange(ends.size))[0]
 
     now = 0.0 if elapsed is None else elapsed
-    period = returns.from_today(period, start, elapsed)
+    period = returns.from_today(period, elapsed)
     previous = spot if total.previous is None else total.previous
     forward = spot * jnp.exp(carries[0] - market.carry(now))
     columns = carried(averaged(period, previous, forward, 0), values)

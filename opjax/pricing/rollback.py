@@ -1,4 +1,4 @@
-"""Backward induction of a contract's terms on a chain."""
+"""Rolling back: backward induction of a contract's terms on a chain."""
 
 import dataclasses
 import functools
@@ -11,11 +11,12 @@ from jaxtyping import Array, ArrayLike, Float
 from opjax.contracts.terms import Event, State, Terms, Values
 from opjax.lattice.interpolation import point_mass
 from opjax.paths.induction import backward_induction
+from opjax.pricing.chains import Chain
 from opjax.pricing.plan import Plan
-from opjax.pricing.stepping import Stepper, discounted, is_inside, stepper
 from opjax.pricing.timeline import Segments
+from opjax.pricing.transition import Transition, transition
 
-_READ_POINTS = 8
+_READ_POINTS = 8  # enough for a smooth gamma; a model that is a chain gets half
 _CHECKPOINT_ABOVE = 400  # values on a date; below this, storing every step costs little
 
 
@@ -28,20 +29,20 @@ def roll_back(
     """Today's values from those at expiry, and what `record` sees at the end of each segment."""
     chain, knock = plan.chain, terms.knock
     continuous = [event for event in terms.events if event.dates.is_continuous]
-    prepare = functools.partial(stepper, chain, steps=plan.steps, knock=knock, degree=plan.degree)
-    shared = prepare(_first(plan.segments)) if plan.is_even else None
+    shared = transition(plan, _first(plan.segments), knock) if plan.is_even else None
 
-    def state_at(time: Array, spacing: ArrayLike, moves: Stepper) -> State:
+    def state_at(time: Array, spacing: ArrayLike, moves: Transition) -> State:
+        state = dataclasses.replace(chain.state(time), period=spacing)
+        if state.is_exact:
+            return state
         # Weights that overshoot need the chain to mix between dates, or they would compound.
-        strength = jax.lax.stop_gradient(jnp.minimum(5 * moves.exit_rates * spacing, 1))
-        return State(
-            chain.level(time)[:, None], time, period=spacing, smoothing=strength[..., None]
-        )
+        smoothing = jax.lax.stop_gradient(jnp.minimum(5 * moves.exit_rates * spacing, 1))
+        return dataclasses.replace(state, smoothing=smoothing[..., None])
 
     def apply(event: Event, state: State, values: Values) -> Values:
         return jnp.broadcast_to(event.update(state, values), values.shape)
 
-    def at_date(values: Values, segment: Segments, moves: Stepper) -> Values:
+    def at_date(values: Values, segment: Segments, moves: Transition) -> Values:
         def happen(event: Event, values: Values) -> Values:
             state = state_at(segment.end, terms.expiry / event.dates.size, moves)
             return apply(event, dataclasses.replace(state, index=segment.date), values)
@@ -53,8 +54,8 @@ def roll_back(
         return jax.lax.switch(jnp.where(segment.end > 0, segment.event + 1, 0), branches, values)
 
     def across(values: Values, segment: Segments) -> Values:
-        moves = shared or prepare(segment)
-        period = segment.length / plan.steps
+        moves = shared or transition(plan, segment, knock)
+        period = segment.length / plan.instants
 
         def at_instant(values: Values, time: Array) -> Values:
             # Recomputing these many small arrays is cheaper than storing them for a gradient.
@@ -68,18 +69,17 @@ def roll_back(
             if continuous:
                 values = jax.checkpoint(at_instant, prevent_cse=False)(values, time)
             if knock is not None and knock.rebate is not None:
-                values = jnp.where(
-                    is_inside(chain)[:, None], values, knock.rebate(state_at(time, period, moves))
-                )
+                rebate = knock.rebate(state_at(time, period, moves))
+                values = jnp.where(chain.is_inside[:, None], values, rebate)
             values = moves.advance(values)
-            return values if terms.spreads is None else values * jnp.exp(
-                -period * terms.spreads
-            ), None
+            if terms.spreads is not None:
+                values *= jnp.exp(-period * terms.spreads)
+            return values, None
 
         values = at_date(values, segment, moves)
-        if plan.steps == 1:
+        if plan.instants == 1:
             return step(values, jnp.zeros(()))[0]
-        return jax.lax.scan(step, values, jnp.arange(plan.steps, dtype=float))[0]
+        return jax.lax.scan(step, values, jnp.arange(plan.instants, dtype=float))[0]
 
     def body(values: Values, segment: Segments) -> tuple[Values, Array | None]:
         seen = record and record(segment, values)
@@ -91,7 +91,8 @@ def roll_back(
     values = jnp.broadcast_to(values, shape)
     if plan.segments.start.size == 1 and record is None:
         return across(values, _first(plan.segments)), None
-    checkpoint = values.size > _CHECKPOINT_ABOVE or (plan.degree is None and not plan.is_even)
+    forms_matrices = not plan.is_even and (chain.is_dense or plan.solver.forms_kernels)
+    checkpoint = forms_matrices or values.size > _CHECKPOINT_ABOVE
     return backward_induction(body, values, plan.segments, checkpoint)
 
 
@@ -108,7 +109,7 @@ def read_today(
     if not listed:
         return columns
     position = chain.position(0.0)
-    level = position + point_mass(chain.nodes, position) @ (chain.level(0.0) - chain.nodes)
+    level = position + jnp.sum(_reading(chain, position) * (chain.level(0.0) - chain.nodes))
     # With every node at today's level, each comparison is decided exactly.
     today = State(jnp.full((_READ_POINTS, 1), level), jnp.zeros(()), jnp.zeros((), int))
     for event in reversed(listed):
@@ -118,6 +119,11 @@ def read_today(
     return columns
 
 
+def _reading(chain: Chain, position: Array, *ends: Array) -> Float[Array, " n"]:
+    points = min(_READ_POINTS if chain.smoothing else _READ_POINTS // 2, chain.nodes.size)
+    return point_mass(chain.nodes, position, points, *ends)
+
+
 def _interpolated(
     plan: Plan, terms: Terms, values: Float[Array, "m n memory"], elapsed: Array | None
 ) -> Float[Array, " memory"]:
@@ -125,16 +131,16 @@ def _interpolated(
     if elapsed is not None:
         live = jnp.argmax(plan.segments.length > 0)
         segment = jax.tree.map(lambda field: field[live], plan.segments)
-        change = discounted(chain, segment).apply(values)
+        change = chain.generator(segment).killed(chain.short_rate(segment)).apply(values)
         change = change if terms.spreads is None else change - terms.spreads * values
         values -= elapsed * _continued_to_barriers(plan, terms, change)
     position = chain.position(0.0 if elapsed is None else elapsed)
     values = jnp.sum(chain.regime_start[:, None, None] * values, axis=0)
-    free = jnp.sum(point_mass(chain.nodes, position, _READ_POINTS)[:, None] * values, axis=0)
+    free = jnp.sum(_reading(chain, position)[:, None] * values, axis=0)
     if terms.knock is None:
         return free
     first, last = jnp.maximum(chain.inside[0], 0), jnp.minimum(chain.inside[1], len(values) - 1)
-    weights = point_mass(chain.nodes, position, _READ_POINTS, first, last)
+    weights = _reading(chain, position, first, last)
     bound = jnp.sum(weights[:, None] * values, axis=0)
     return jnp.where(jnp.arange(free.size) < terms.knock.free, free, bound)
 
@@ -144,18 +150,17 @@ def _continued_to_barriers(plan: Plan, terms: Terms, change: Values) -> Values:
     knock = terms.knock
     if knock is None:
         return change
-    inside = is_inside(plan.chain)[:, None]
+    inside = plan.chain.is_inside[:, None]
     if knock.rebate is not None:
-        rebate = knock.rebate
-        levels, now = plan.chain.level(0.0)[:, None], jnp.zeros(())
-        growth = jax.jvp(lambda time: rebate(State(levels, time)), (now,), (now + 1,))[1]
+        rebate, today = knock.rebate, plan.chain.state(0.0)
+        growth = jax.jvp(lambda t: rebate(dataclasses.replace(today, time=t)), (0.0,), (1.0,))[1]
         return jnp.where(inside, change, -growth)
     return jnp.where(inside, change, change[..., jnp.array([*range(knock.free), *knock.fallback])])
 
 
 def lattice_columns(plan: Plan, terms: Terms, elapsed: Array | None) -> Float[Array, " memory"]:
     """Today's value of each column."""
-    final = terms.final(State(plan.chain.level(terms.expiry)[:, None], terms.expiry))
+    final = terms.final(plan.chain.state(terms.expiry))
     final = jnp.broadcast_to(final, (*jnp.shape(final)[:-2], plan.chain.nodes.size, terms.memory))
     return read_today(plan, terms, roll_back(plan, terms, final)[0], elapsed)
 

@@ -1,6 +1,9 @@
 """`price`, `evaluate` and `par`."""
 
+import dataclasses
+import functools
 import warnings
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -9,30 +12,70 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from opjax._compile import compiled
+from opjax._devices import on_own_shard
 from opjax._display import figures
 from opjax._fields import check_tree, is_traced, is_valid
 from opjax.contracts.terms import AbstractContract
 from opjax.errors import LimitError, OpjaxError
-from opjax.lattice.richardson import extrapolate
+from opjax.lattice.richardson import LevelPrice, extrapolate
 from opjax.market import Market
 from opjax.models.base import AbstractModel, AbstractSpotModel
-from opjax.pricing.level import SIZES, Level
+from opjax.pricing.level import SIZES, Level, levels
 from opjax.pricing.methods import check_pairing, method_for
+from opjax.solvers import AbstractSolver
+from opjax.solvers.choice import check_solver
 
 MAX_REFINEMENT = 8
+_SETTLED = 3e-5  # of the price: a gap between two spectral levels that needs no third
 _LEAST_ERROR = 1e-9  # of the price: tails that every level leaves out
 
 
 class Valuation(eqx.Module):
-    """A price with an estimate of its absolute error; likewise the par level, if there is one."""
+    """A price with an estimate of its absolute error; likewise the par level, if there is one.
+
+    `solver` names the one that ran: "squaring" or "stepping", or both joined by "+" if parts of
+    the work were given to each. It is None if none was named and no generator needed one.
+    """
 
     price: Float[Array, "*strikes"]
     error: Float[Array, "*strikes"]
     par: Float[Array, ""] | None = None
     par_error: Float[Array, ""] | None = None
+    solver: str | None = eqx.field(static=True, default=None)
 
     def __repr__(self) -> str:
-        return figures(self, ("price", "error", "par", "par_error"))
+        return figures(self, ("price", "error", "par", "par_error", "solver"))
+
+
+def in_the_limit(
+    on_level: Callable[[Level], LevelPrice], resolution: int, solver: AbstractSolver | None
+) -> Valuation:
+    """Extrapolating: the limit of a price on ever finer levels, and its error."""
+    coarsest, middle, finest = levels(resolution, solver)
+    found = [on_level(coarsest), on_level(middle)]
+    coarse, fine = (level.nearby for level in found)
+    if coarse is None or fine is None:
+        found.append(last := on_level(finest))
+
+        def limit(values: list, truncation_error: ArrayLike) -> tuple[Array, Array]:
+            value, error = extrapolate(values, SIZES)
+            return value, error + truncation_error + last.correction_share * abs(value - values[-1])
+
+        limits = [limit([level.price for level in found], last.truncation_error)]
+        if last.par is not None:
+            limits.append(limit([level.par for level in found], last.par_truncation_error))
+    else:  # geometric convergence: the third level is twice as fine, and seldom needed
+        is_settled = abs(fine - coarse).max() <= _SETTLED * abs(fine).max()
+        doubled = middle._replace(resolution=2 * resolution)
+        coarse, fine = jax.lax.cond(
+            is_settled, lambda: (coarse, fine), lambda: (fine, on_level(doubled).nearby)
+        )
+        limits = [(fine[0], abs(fine - coarse).max(axis=0))]
+    figures: list = []
+    for value, error in limits:
+        rounding = max(64 * jnp.finfo(value.dtype).eps, _LEAST_ERROR) * abs(value)
+        figures += value, jax.lax.stop_gradient(error + rounding)
+    return Valuation(*figures, solver=coarsest.solvers.name)  # type: ignore[misc]
 
 
 def extrapolated(
@@ -40,29 +83,17 @@ def extrapolated(
     contract: AbstractContract,
     market: Market,
     resolution: int,
+    solver: AbstractSolver | None = None,
     elapsed: Array | None = None,
 ) -> Valuation:
-    """The limit of the prices on three levels. It does not check its arguments."""
-    method = method_for(contract)
-    levels = [Level(size, resolution) for size in SIZES]
-    shared: tuple[dict, ...] = ({},) if method.shares else ()
-    outcomes = [method.outcome(model, contract, market, x, elapsed, *shared) for x in levels]
-
-    def limit(values: list, slack: ArrayLike) -> tuple[Array, Array]:
-        value, error = extrapolate(values, SIZES, method.orders)
-        rounding = max(64 * jnp.finfo(value.dtype).eps, _LEAST_ERROR) * abs(value)
-        slack += outcomes[-1].roughness * abs(value - values[-1])
-        return value, error + jax.lax.stop_gradient(rounding + slack)
-
-    value, error = limit([outcome.price for outcome in outcomes], outcomes[-1].slack)
-    floor = contract.least_price(market)
-    if floor is not None:
-        # A price that cannot be told from exercise takes the greeks of exercise.
-        value = jnp.where(value < floor + 0.1 * error * jnp.greater(floor, 0), floor, value)
-    if outcomes[0].par is None:
-        return Valuation(value, error)
-    pars = [outcome.par for outcome in outcomes]
-    return Valuation(value, error, *limit(pars, outcomes[-1].par_slack))
+    """The five steps of `docs/architecture.md`, with no check on the arguments."""
+    on_level = functools.partial(method_for(contract).on_level, model, contract, market)
+    result = in_the_limit(lambda level: on_level(level, elapsed), resolution, solver)
+    if (floor := contract.least_price(market)) is None:
+        return result
+    # A price that cannot be told from exercise takes the greeks of exercise.
+    is_floored = result.price < floor + 0.1 * result.error * jnp.greater(floor, 0)
+    return dataclasses.replace(result, price=jnp.where(is_floored, floor, result.price))
 
 
 def nan_if_invalid(model: AbstractModel, contract: AbstractContract, market: Market) -> Array:
@@ -73,17 +104,31 @@ def nan_if_invalid(model: AbstractModel, contract: AbstractContract, market: Mar
     return jnp.where(is_sound, 1.0, jnp.nan)
 
 
-@compiled("resolution")
-def _valuation(
-    model: AbstractModel, contract: AbstractContract, market: Market, resolution: int
+def valuation(
+    model: AbstractModel,
+    contract: AbstractContract,
+    market: Market,
+    resolution: int,
+    solver: AbstractSolver | None,
 ) -> Valuation:
+    """`extrapolated`, or NaN throughout if a number is outside its domain."""
     factor = nan_if_invalid(model, contract, market)
-    return jax.tree.map(lambda x: x * factor, extrapolated(model, contract, market, resolution))
+    numerics = functools.partial(extrapolated, resolution=resolution, solver=solver)
+    result = on_own_shard(numerics, model, contract, market)
+    return jax.tree.map(lambda x: x * factor, result)
+
+
+_valuation = compiled("resolution", "solver")(valuation)
 
 
 def check_arguments(
-    model: AbstractModel, contract: AbstractContract, market: Market, resolution: int
+    model: AbstractModel,
+    contract: AbstractContract,
+    market: Market,
+    resolution: int,
+    solver: AbstractSolver | None = None,
 ) -> None:
+    check_solver(solver)
     check_pairing(model, contract, market)
     if isinstance(resolution, bool) or not isinstance(resolution, int) or resolution < 1:
         raise OpjaxError(f"`resolution` must be a whole number of 1 or more, but is {resolution!r}")
@@ -117,6 +162,7 @@ def evaluate(
     *,
     tolerance: float | None = None,
     resolution: int = 1,
+    solver: AbstractSolver | None = None,
 ) -> Valuation:
     """The price, in units of spot or notional, with an estimate of its absolute error.
 
@@ -130,15 +176,15 @@ def evaluate(
     (7.9656, True)
     """
     market = Market() if market is None else market
-    check_arguments(model, contract, market, resolution)
+    check_arguments(model, contract, market, resolution, solver)
     check_tolerance(tolerance)
-    result = _valuation(model, contract, market, resolution)
+    result = _valuation(model, contract, market, resolution, solver)
     check_finite(result.price, model, contract, market)
     if tolerance is None:
         return result
     if is_traced(result):
         raise OpjaxError("`tolerance` cannot be met under jit, vmap or grad; set `resolution`")
-    return refined(result, model, contract, market, tolerance, resolution)
+    return refined(result, model, contract, market, tolerance, resolution, solver)
 
 
 def refined(
@@ -148,13 +194,14 @@ def refined(
     market: Market,
     tolerance: float,
     resolution: int,
+    solver: AbstractSolver | None,
 ) -> Valuation:
     """`result`, or that of a finer lattice if its error is above `tolerance`."""
     finest = MAX_REFINEMENT * resolution
     while result.error.max() > tolerance and resolution < finest:
         resolution *= 2
         try:
-            finer = _valuation(model, contract, market, resolution)
+            finer = _valuation(model, contract, market, resolution, solver)
         except LimitError:
             break
         if not finer.error.max() < 2 * result.error.max():  # round-off has taken over
@@ -185,14 +232,16 @@ def price(
     market: Market | None = None,
     *,
     resolution: int = 1,
+    solver: AbstractSolver | None = None,
 ) -> Float[Array, "*strikes"]:
     """Today's price, in units of spot or notional. Works under `jit`, `vmap` and derivatives.
 
-    `resolution` multiplies the number of nodes in every direction. Under a transformation, where
+    `resolution` multiplies the number of nodes in every direction. `solver` is `Squaring()` or
+    `Stepping()`; by default an estimate of their costs chooses. Under a transformation, where
     nothing can be raised, a number outside its domain gives NaN. Outside one, an error estimate
     above 5% of the price is warned of.
     """
-    result = evaluate(model, contract, market, resolution=resolution)
+    result = evaluate(model, contract, market, resolution=resolution, solver=solver)
     if result.par is None or result.par_error is None:
         _warn_if_rough(result.price, result.error)
     else:  # a swap near par is worth about 0, however well it is priced
@@ -206,9 +255,10 @@ def par(
     market: Market | None = None,
     *,
     resolution: int = 1,
+    solver: AbstractSolver | None = None,
 ) -> Float[Array, ""]:
     """The strike or running spread (a decimal) at which a swap or tranche is worth zero."""
-    result = evaluate(model, contract, market, resolution=resolution)
+    result = evaluate(model, contract, market, resolution=resolution, solver=solver)
     if result.par is None or result.par_error is None:
         raise OpjaxError(f"{type(contract).__name__} has no par level; use `price`")
     _warn_if_rough(result.par, result.par_error)

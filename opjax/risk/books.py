@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,13 +20,14 @@ from opjax.pricing.valuation import (
     Valuation,
     check_arguments,
     check_tolerance,
-    extrapolated,
-    nan_if_invalid,
     refined,
+    valuation,
 )
-from opjax.risk.greeks import risk, with_rate_shift
+from opjax.risk.greeks import at_spot, sensitivities, shifted
 from opjax.risk.strips import Arguments, Program, run_book
-from opjax.risk.trades import COLUMNS, GREEKS, BookValues, FailedTrade, Ladder, Trade
+from opjax.risk.trades import COLUMNS, BookValues, FailedTrade, Ladder, Trade
+from opjax.solvers import AbstractSolver
+from opjax.solvers.choice import SolverName, check_solver
 
 MAX_SCENARIOS = 10_000
 _SCENARIOS_AT_ONCE = 8
@@ -36,64 +36,28 @@ Entry = Trade | FailedTrade | AbstractContract
 Figures = dict[str, Any]
 
 
-def _figures(result: Any, names: Iterable[str] = ("price", "error", "par", "par_error")) -> Figures:
-    return {name: getattr(result, name) for name in names if getattr(result, name) is not None}
-
-
-def _shifted(arguments: Arguments, vol: Array, rate: Array, spot: Array | None) -> Arguments:
-    model, contract, market = arguments
-    market = market if spot is None else eqx.tree_at(lambda m: m.spot, market, spot)
-    return model.with_shifts(vol, rate), contract, with_rate_shift(market, rate)
-
-
-def _with_greeks(arguments: Arguments, resolution: int) -> Figures:
-    """By forward mode, which serves all of a strip's columns at once and stores nothing."""
-    spot, zero, one = arguments[2].spot, jnp.zeros(()), jnp.ones(())
-    if spot is not None and spot.ndim > 0:
-        report = risk(*arguments, resolution=resolution)
-        return _figures(report) | _figures(report, GREEKS)
-
-    # Spot and time enter only as today's values are read, so their derivatives cost little.
-    def value(shifts: Array, spot: Array | None, elapsed: Array) -> tuple[Array, Valuation]:
-        result = extrapolated(*_shifted(arguments, shifts[0], shifts[1], spot), resolution, elapsed)
-        return result.price, result
-
-    def with_theta(shifts: Array, spot: Array | None) -> tuple[Array, Figures]:
-        along_time = functools.partial(value, shifts, spot)
-        price, theta, result = jax.jvp(along_time, (zero,), (one,), has_aux=True)
-        return price, _figures(result) | {"theta": theta}
-
-    def with_gamma(shifts: Array) -> tuple[Array, Figures]:
-        if spot is None:
-            price, figures = with_theta(shifts, None)
-            return price, figures | {"delta": 0 * price, "gamma": 0 * price}
-
-        def slope(at: Array) -> tuple[Array, Figures]:
-            return jax.jvp(functools.partial(with_theta, shifts), (at,), (one,), has_aux=True)[1:]
-
-        delta, gamma, figures = jax.jvp(slope, (spot,), (one,), has_aux=True)
-        return figures["price"], figures | {"delta": delta, "gamma": gamma}
-
-    slopes, figures = jax.jacfwd(with_gamma, has_aux=True)(jnp.zeros(2))
-    return figures | {"vega": slopes[..., 0], "rho": slopes[..., 1]}
+def _figures(result: Any) -> Figures:
+    """The fields of a `Valuation` or a `Risk` that a row shows."""
+    figures = {k: v for k in COLUMNS if (v := getattr(result, k, None)) is not None}
+    return figures | ({"solver": SolverName(result.solver)} if result.solver else {})
 
 
 def _on_each_device(function: Callable[[Arguments], Figures], batch: Arguments) -> Figures:
     def own(part: Arguments) -> Figures:
         figures = function(jax.tree.map(lambda leaf: leaf[0], part))
-        return {name: value[None] for name, value in figures.items()}
+        return jax.tree.map(lambda value: value[None], figures)
 
     return sharded(own, batch)
 
 
-@compiled("resolution", "greeks")
-def _values(batch: Arguments, resolution: int, greeks: bool) -> Figures:
+@compiled("resolution", "solver", "greeks")
+def _values(
+    batch: Arguments, resolution: int, solver: AbstractSolver | None, greeks: bool
+) -> Figures:
     def one(arguments: Arguments) -> Figures:
         if greeks:
-            figures = _with_greeks(arguments, resolution)
-        else:
-            figures = _figures(extrapolated(*arguments, resolution))
-        return {name: value * nan_if_invalid(*arguments) for name, value in figures.items()}
+            return _figures(sensitivities(*arguments, resolution, solver, to_all=False))
+        return _figures(valuation(*arguments, resolution, solver))
 
     return _on_each_device(one, batch)
 
@@ -104,9 +68,9 @@ def _scenarios(batch: Arguments, shifts: Float[Array, "scenarios 2"], resolution
         model, contract, market = arguments
         spot = None if market.spot is None else market.spot * (1 + shift[0])
         contract = contract if spot is None else contract.after_spot_move(spot)
-        moved = _shifted((model, contract, market), shift[1], jnp.zeros(()), spot)
-        figures = _figures(extrapolated(*moved, resolution), ("price", "error"))
-        return {name: value * nan_if_invalid(*moved) for name, value in figures.items()}
+        model, market = shifted(model, at_spot(market, spot), shift[1], jnp.zeros(()))
+        result = valuation(model, contract, market, resolution, None)
+        return {"price": result.price, "error": result.error}
 
     def of_strip(arguments: Arguments) -> Figures:
         size = min(len(shifts), _SCENARIOS_AT_ONCE)
@@ -178,7 +142,7 @@ def _priced(
         if isinstance(figures, str):
             return FailedTrade(trade.id, figures)
         for name, value in figures.items():
-            if not np.isfinite(value).all():
+            if name != "solver" and not np.isfinite(value).all():
                 reason = f"the {name} is not finite; check the trade for extreme parameters"
                 return FailedTrade(trade.id, reason)
         return trade, figures
@@ -194,6 +158,7 @@ def price_book(
     greeks: bool = False,
     tolerance: float | None = None,
     resolution: int = 1,
+    solver: AbstractSolver | None = None,
 ) -> BookValues:
     """Price many trades or bare contracts, with the `greeks` of `risk` if asked.
 
@@ -208,7 +173,8 @@ def price_book(
     36.74
     """
     check_tolerance(tolerance)
-    program = functools.partial(_values, resolution=resolution, greeks=bool(greeks))
+    check_solver(solver)
+    program = functools.partial(_values, resolution=resolution, solver=solver, greeks=bool(greeks))
     rows: list[Figures] = []
     for answer in _priced(program, trades, model, market, resolution):
         if isinstance(answer, FailedTrade):
@@ -216,8 +182,10 @@ def price_book(
             continue
         trade, figures = answer
         if tolerance is not None:
-            first = Valuation(*map(figures.get, ("price", "error", "par", "par_error")))  # type: ignore[arg-type]
-            figures = figures | _figures(refined(first, *_arguments(trade), tolerance, resolution))
+            first = Valuation(*map(figures.get, ("price", "error", "par", "par_error", "solver")))  # type: ignore[arg-type]
+            figures = figures | _figures(
+                refined(first, *_arguments(trade), tolerance, resolution, solver)
+            )
         if trade.quantity is not None:
             figures = figures | {
                 "quantity": trade.quantity,

@@ -1,11 +1,17 @@
 """Sensitivities of one contract, by automatic differentiation."""
 
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from opjax._compile import compiled
+from opjax._devices import on_own_shard
 from opjax._display import figures, figures_table
 from opjax.contracts.terms import AbstractContract
 from opjax.market import Curve, Market
@@ -17,9 +23,10 @@ from opjax.pricing.valuation import (
     extrapolated,
     nan_if_invalid,
 )
+from opjax.solvers import AbstractSolver
 
 _GREEKS = ("delta", "gamma", "theta", "vega", "rho", "vanna", "volga")
-_SHOWN = ("price", "error", "par", "par_error", *_GREEKS, "model", "market")
+_SHOWN = ("price", "error", "par", "par_error", *_GREEKS, "model", "market", "solver")
 
 
 class Risk(eqx.Module):
@@ -36,6 +43,7 @@ class Risk(eqx.Module):
         vanna, volga: The change in vega for a unit of spot, and of that same shift in volatility.
             None unless `second_order` is set.
         model, market: Copies of the model and market that hold the derivative to each number.
+        solver: The one that ran, as in `Valuation`.
     """
 
     price: Float[Array, "*strikes"]
@@ -51,6 +59,7 @@ class Risk(eqx.Module):
     par_error: Array | None = None
     vanna: Array | None = None
     volga: Array | None = None
+    solver: str | None = eqx.field(static=True, default=None)
 
     def __repr__(self) -> str:
         return figures(self, _SHOWN)
@@ -59,56 +68,93 @@ class Risk(eqx.Module):
         return figures_table(self, _SHOWN)
 
 
-def with_rate_shift(market: Market, shift: Array) -> Market:
-    if isinstance(market.rate, Curve):
-        return eqx.tree_at(lambda m: m.rate.rates, market, market.rate.rates + shift)
-    return eqx.tree_at(lambda m: m.rate, market, market.rate + shift)
+def shifted(
+    model: AbstractModel, market: Market, vol: Array, rate: Array
+) -> tuple[AbstractModel, Market]:
+    """Both, after the parallel shifts that define vega and rho."""
+    rates = (lambda m: m.rate.rates) if isinstance(market.rate, Curve) else (lambda m: m.rate)
+    market = eqx.tree_at(rates, market, rates(market) + rate)
+    return model.with_shifts(vol, rate), market
 
 
-@compiled("resolution", "second_order")
+def at_spot(market: Market, spot: Array | None) -> Market:
+    return market if spot is None else eqx.tree_at(lambda m: m.spot, market, spot)
+
+
+def sensitivities(
+    model: AbstractModel,
+    contract: AbstractContract,
+    market: Market,
+    resolution: int,
+    solver: AbstractSolver | None,
+    to_all: bool,
+    vol: ArrayLike = 0.0,
+) -> Risk:
+    """The greeks at a shift of `vol`, and `to_all` numbers in the model and market if asked.
+
+    Spot and time enter only as today's values are read, so their derivatives are taken first, for
+    next to nothing. Two shifts then go by forward mode, which serves all of a strip's columns at
+    once and stores nothing; all parameters, or many spots, go by reverse mode.
+    """
+    zero, one, has_spots = jnp.zeros(()), jnp.ones(()), getattr(market.spot, "ndim", 0) > 0
+
+    def value(model: AbstractModel, market: Market, elapsed: Array) -> tuple[Array, Valuation]:
+        result = extrapolated(model, contract, market, resolution, solver, elapsed)
+        return result.price, result
+
+    def with_theta(model: AbstractModel, market: Market, spot: Any) -> tuple[Array, tuple]:
+        along_time = functools.partial(value, model, at_spot(market, spot))
+        price, theta, result = jax.jvp(along_time, (zero,), (one,), has_aux=True)
+        return price, (result, theta)
+
+    def with_gamma(shifts: Array, held: tuple[AbstractModel, Market]) -> tuple[Array, tuple]:
+        moved = shifted(*held, *shifts)
+        spot, price_at = moved[1].spot, functools.partial(with_theta, *moved)
+        if spot is None or spot.ndim:
+            price, figures = price_at(None)
+            return price, (*figures, 0 * price, 0 * price)
+        slope: Callable = lambda at: jax.jvp(price_at, (at,), (one,), has_aux=True)[1:]  # noqa: E731
+        delta, gamma, figures = jax.jvp(slope, (spot,), (one,), has_aux=True)
+        return figures[0].price, (*figures, delta, gamma)
+
+    def first_order(spot: Array | None) -> tuple[Array, tuple]:
+        arguments = jnp.array([vol, 0.0]), (model, at_spot(market, spot))
+        if not (to_all or has_spots):
+            to_shifts, figures = jax.jacfwd(with_gamma, has_aux=True)(*arguments)
+            return zero, (figures, to_shifts, (None, None))
+        (to_shifts, slopes), figures = jax.jacrev(with_gamma, (0, 1), has_aux=True)(*arguments)
+        return slopes[1].spot, (figures, to_shifts, slopes)
+
+    if has_spots:
+        gamma, ((result, theta, *_), to_shifts, slopes) = jax.jacfwd(first_order, has_aux=True)(
+            market.spot
+        )
+        delta = slopes[1].spot
+    else:
+        (result, theta, delta, gamma), to_shifts, slopes = first_order(None)[1]
+    fields: tuple = result.price, result.error, delta, gamma, theta, *to_shifts.T, *slopes
+    report = Risk(*fields, result.par, result.par_error, None, None, result.solver)  # type: ignore[call-arg]
+    factor = nan_if_invalid(model, contract, market)
+    return jax.tree.map(lambda x: x * factor, report)
+
+
+@compiled("resolution", "solver", "second_order")
 def _risk(
     model: AbstractModel,
     contract: AbstractContract,
     market: Market,
     resolution: int,
-    second_order: bool = False,
+    solver: AbstractSolver | None,
+    second_order: bool,
 ) -> Risk:
-    def value(model: AbstractModel, market: Market, shifts: Array) -> tuple[Array, Valuation]:
-        vol, rate, elapsed = shifts
-        shifted = model.with_shifts(vol, rate), contract, with_rate_shift(market, rate)
-        result = extrapolated(*shifted, resolution, elapsed)
-        return result.price, result
+    def report(model: AbstractModel, contract: AbstractContract, market: Market) -> Risk:
+        at_vol = functools.partial(sensitivities, model, contract, market, resolution, solver, True)
+        if not second_order:
+            return at_vol()
+        first, change = jax.jvp(at_vol, (jnp.zeros(()),), (jnp.ones(()),))
+        return dataclasses.replace(first, vanna=change.delta, volga=change.vega)
 
-    def first_order(spot: Array | None, vol: ArrayLike = 0.0) -> tuple[Array, tuple]:
-        at_spot = market if spot is None else eqx.tree_at(lambda m: m.spot, market, spot)
-        shifts = jnp.array([vol, 0.0, 0.0])
-        price, pull, result = jax.vjp(value, model, at_spot, shifts, has_aux=True)
-        slopes = jax.vmap(pull)(jnp.eye(price.size)) if price.ndim else pull(jnp.ones(()))
-        return jnp.zeros_like(price) if spot is None else slopes[1].spot, (slopes, result)
-
-    if market.spot is None:
-        delta, (slopes, result) = first_order(None)
-        gamma = delta
-    elif market.spot.ndim == 0:
-        delta, gamma, (slopes, result) = jax.jvp(
-            first_order, (market.spot,), (jnp.ones(()),), has_aux=True
-        )
-    else:
-        gamma, (slopes, result) = jax.jacfwd(first_order, has_aux=True)(market.spot)
-        delta = slopes[1].spot
-    vega, rho, theta = slopes[2].T
-    greeks = (delta, gamma, theta, vega, rho)
-    rest = [result.par, result.par_error]
-    if second_order:
-
-        def delta_and_vega(vol: Array) -> tuple[Array, Array]:
-            delta, (slopes, _) = first_order(market.spot, vol)
-            return delta, slopes[2][..., 0]
-
-        rest += jax.jvp(delta_and_vega, (jnp.zeros(()),), (jnp.ones(()),))[1]
-    report = Risk(result.price, result.error, *greeks, *slopes[:2], *rest)
-    factor = nan_if_invalid(model, contract, market)
-    return jax.tree.map(lambda x: x * factor, report)
+    return on_own_shard(report, model, contract, market)
 
 
 def risk(
@@ -117,6 +163,7 @@ def risk(
     market: Market | None = None,
     *,
     resolution: int = 1,
+    solver: AbstractSolver | None = None,
     second_order: bool = False,
 ) -> Risk:
     """The price, its error, the greeks and every first-order sensitivity, from one reverse pass.
@@ -130,7 +177,7 @@ def risk(
     (0.5398, 39.7)
     """
     market = Market() if market is None else market
-    check_arguments(model, contract, market, resolution)
-    report = _risk(model, contract, market, resolution, bool(second_order))
+    check_arguments(model, contract, market, resolution, solver)
+    report = _risk(model, contract, market, resolution, solver, bool(second_order))
     check_finite(report.price, model, contract, market)
     return report

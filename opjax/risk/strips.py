@@ -8,6 +8,7 @@ import collections
 import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -111,7 +112,7 @@ def _run(program: Program, strips: list[_Strip], devices: int) -> list[tuple[lis
         reason = str(error) if is_ours else f"{type(error).__name__} in pricing: {error}"
         return [(places, reason) for strip in strips for places in strip.trades]
     return [
-        (places, {k: v[i, column] if strip.has_columns else v[i] for k, v in figures.items()})
+        (places, jax.tree.map(itemgetter((i, column) if strip.has_columns else i), figures))
         for i, strip in enumerate(strips)
         for column, places in enumerate(strip.trades)
     ]

@@ -17,7 +17,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
 GREEKS = ("delta", "gamma", "theta", "vega", "rho")
-COLUMNS = ("id", "price", "error", "par", "par_error", *GREEKS, "quantity", "value", "failed")
+FIGURES = ("price", "error", "par", "par_error", *GREEKS, "quantity", "value")
+COLUMNS = ("id", *FIGURES, "failed", "solver")
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
 

@@ -47,6 +47,7 @@ def test_a_chain_is_fitted_saved_and_drawn(run):
             "mean_vol_error": misses.mean(),
             "max_vol_error": misses.max(),
             "converged": True,
+            "solver": "stepping",
         }
     )
     assert figures["inside_spread"] > 0.98 and imread("fit.png").std() > 0.1

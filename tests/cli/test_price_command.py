@@ -40,9 +40,15 @@ def test_a_bad_trade_fails_alone_and_sets_the_status(run):
     status, (bad, good), err = run([BAD, CALL | {"quantity": -3}], "--json")
     assert status == 1 and "1 of 2 trades failed" in err
     assert list(bad) == ["id", "failed"] and "BlackScholes.vol" in bad["failed"]
-    assert list(good) == ["id", "price", "error", "quantity", "value"]
+    assert list(good) == ["id", "price", "error", "quantity", "value", "solver"]
     assert good["price"] == pytest.approx(float(black_price(*TERMS)), abs=1e-3)
     assert good["value"] == -3 * good["price"]
+
+
+def test_the_solver_is_chosen_by_name(run):
+    assert run([CALL], "--json", "--solver", "squaring")[1][0]["solver"] == "squaring"
+    status, _, err = run([CALL], "--solver", "euler")
+    assert status == 2 and "--solver must be squaring or stepping" in err
 
 
 def test_the_rows_never_overwrite_the_book(run, tmp_path):

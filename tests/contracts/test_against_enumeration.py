@@ -10,12 +10,8 @@ import pytest
 from scipy.linalg import expm
 
 import opjax as ox
-from opjax.contracts.terms import State
-from opjax.generators import Dense
-from opjax.generators.product import Product
 from opjax.paths import apply_by_memory, gather, thinned_window, window_automaton
-from opjax.pricing.chains import Chain
-from opjax.pricing.level import Level
+from opjax.pricing.level import draft
 from opjax.pricing.plan import make_plan
 from opjax.pricing.rollback import roll_back
 
@@ -26,30 +22,16 @@ SIMPLE = (1 / KERNEL.sum(1) - 1) / PERIOD
 MARKET = ox.Market(100.0)
 
 
-@pytest.fixture(autouse=True)
-def plain_indicators(monkeypatch):
-    """A chain's states are all there is, so no step falls between them."""
-    monkeypatch.setattr("opjax.contracts.terms.smooth_step", lambda gap, **_: 1.0 * (gap > 0))
-
-
 def on_chain(terms, levels=SPOTS):
     """The price from the middle state, by the library's own timeline and induction."""
-    chain = Chain(
-        jnp.asarray(levels),
-        lambda segment: Product(Dense(RATES[None])),
-        lambda segment: jnp.asarray(SHORT_RATES),
-        lambda time: jnp.asarray(levels),
-        None,
-        jnp.ones(1),
-        (-1, 3),
-    )
 
     @jax.jit
     def price():
-        plan = make_plan(ox.BlackScholes(0.2), terms, MARKET, Level(2))
-        plan = dataclasses.replace(plan, chain=chain, degree=None, steps=1)
-        final = terms.final(State(chain.nodes[:, None], terms.expiry)) * jnp.ones(terms.memory)
-        return terms.read(roll_back(plan, terms, final)[0][0, 1], 100.0)
+        plan = make_plan(ox.LatticeModel(RATES, levels), terms, MARKET, draft(solver=ox.Squaring()))
+        chain = dataclasses.replace(plan.chain, short_rate=lambda _: jnp.asarray(SHORT_RATES))
+        final = terms.final(chain.state(terms.expiry)) * jnp.ones(terms.memory)
+        values = roll_back(dataclasses.replace(plan, chain=chain), terms, final)[0]
+        return terms.read(values[0, 1], 100.0)
 
     return np.squeeze(price())
 

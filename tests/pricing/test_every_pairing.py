@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import opjax as ox
-from opjax.pricing.level import Level
+from opjax.pricing.level import levels
 from opjax.pricing.methods import check_pairing, method_for
 from tests.catalogue import CALL, CONTRACTS, MODELS, RATE_MODELS, SPOT_MODELS, market_for
 
@@ -41,6 +41,15 @@ def quick_if(is_quick, *arguments):
 
 
 QUICK = set(diagonal())
+BOTH = {  # one for each kind of generator
+    ("CEV", "American"),
+    ("Kou", "Barrier"),
+    ("Bates", "Digital"),
+    ("Heston", "Bermudan"),
+    ("GammaRegimes", "European"),
+    ("LatticeModel", "Asian"),
+    ("HullWhite", "BondOption"),
+}
 
 
 def test_the_catalogue_is_complete():
@@ -56,7 +65,7 @@ def test_price_and_gradient_are_finite(model, contract):
     method = method_for(CONTRACTS[contract])
 
     def on_one_level(arguments):  # a third of the time to compile
-        return method.outcome(*arguments, Level(2), None, *[{}] * method.shares).price
+        return method.on_level(*arguments, levels()[0], None).price
 
     arguments = MODELS[model], CONTRACTS[contract], market_for(MODELS[model])
     price, slopes = jax.jit(jax.value_and_grad(on_one_level))(arguments)
@@ -64,6 +73,15 @@ def test_price_and_gradient_are_finite(model, contract):
     assert np.isfinite(price) and price != 0
     assert np.isfinite(slopes).all() and slopes.any()
     jax.clear_caches()  # hundreds of programs would fill the memory
+
+
+@pytest.mark.parametrize(("model", "contract"), [quick_if(p in BOTH, *p) for p in PAIRS])
+def test_the_solvers_agree(model, contract):
+    arguments = MODELS[model], CONTRACTS[contract], market_for(MODELS[model])
+    squared, stepped = (ox.evaluate(*arguments, solver=s) for s in (ox.Squaring(), ox.Stepping()))
+    assert (squared.solver, stepped.solver) == ("squaring", "stepping")
+    assert abs(squared.price - stepped.price) <= squared.error + stepped.error
+    assert max(squared.error, stepped.error) < 0.01 * abs(stepped.price) + 1e-4
 
 
 @pytest.mark.parametrize(

@@ -7,8 +7,8 @@ import QuantLib as ql
 from scipy.stats import chi2, ncx2
 
 import opjax as ox
-from opjax.pricing.level import Level
-from opjax.pricing.products import product_outcome
+from opjax.pricing.level import levels
+from opjax.pricing.products import product_price
 from tests.oracles import black_scholes, down_and_out_call, heston_call
 from tests.simulation import vasicek_bond
 
@@ -56,10 +56,10 @@ def test_the_estimate_holds_for_an_american_under_rare_large_jumps():
 
 def test_one_level_converges_at_second_order():
     call, exact = ox.European("call", 103.0, 1.0), black_scholes(1, 100, 103, 1, 0.2, 0.03, 0.01)
-    price = ox._compile.compiled("level")(
-        lambda level: product_outcome(ox.BlackScholes(0.2), call, MARKET, level, None).price
+    price = ox._compile.compiled("rank")(
+        lambda rank: product_price(ox.BlackScholes(0.2), call, MARKET, levels()[rank], None).price
     )
-    coarse, fine = (price(level=Level(size)) - exact for size in (2, 4))
+    coarse, fine = (price(rank=rank) - exact for rank in (0, 2))
     assert coarse / fine == pytest.approx(4, rel=0.02)
 
 

@@ -36,3 +36,12 @@ def test_two_hosts_of_two_devices():
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     assert_all_agree([[*COMMAND, address, "2", str(host)] for host in range(2)], 4)
+
+
+@pytest.mark.parametrize(
+    "names", [["BlackScholes", "Heston"], pytest.param([], marks=pytest.mark.validate, id="all")]
+)
+def test_within_a_users_own_shard_map(names):
+    command = [sys.executable, "-m", "tests.risk.shard_map_program", *names]
+    for split, whole in json.loads(subprocess.check_output(command, cwd=Path(__file__).parents[2])):
+        np.testing.assert_allclose(split, whole, rtol=1e-10)

@@ -1,0 +1,50 @@
+"""Propagating: the solver's map across one period, discounted, and stopped at the barriers."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from opjax.contracts.terms import Knock
+from opjax.generators.product import Product
+from opjax.pricing.plan import Plan
+from opjax.pricing.timeline import Segments
+from opjax.propagators.pade import Step
+
+
+class Transition(NamedTuple):
+    """`advance` takes values one period back. `exit_rates` says how fast each state mixes."""
+
+    advance: Step
+    exit_rates: Float[Array, "m n"]
+
+
+def transition(plan: Plan, segment: Segments, knock: Knock | None = None) -> Transition:
+    """The map from one of a segment's `plan.instants` to the one before, on (m, n, k) values."""
+    chain, time = plan.chain, segment.length / plan.instants
+    generator, rate = chain.generator(segment), chain.short_rate(segment)
+
+    def propagator(product: Product) -> Step:
+        is_lone = product.switching is None
+        operator = jax.tree.map(lambda rates: rates[0], product.within) if is_lone else product
+        advance = plan.solver.propagator(operator, time, plan.work)
+        return lambda values: advance(values.reshape(product.size, -1)).reshape(values.shape)
+
+    if knock is None:
+        return Transition(propagator(generator.killed(rate)), generator.exit_rates())
+    inside = chain.is_inside
+    running_rate = rate if knock.rebate_waits else jnp.where(inside, rate, 0)
+    stopped = propagator(generator.stopped_outside(inside).killed(running_rate))
+    if knock.rebate is not None:
+        return Transition(stopped, generator.exit_rates())
+    unstopped = propagator(generator.killed(rate))
+
+    def advance(values: Array) -> Array:
+        # A column differs from its fallback only on paths that do not touch a barrier.
+        free, fallback = values[..., : knock.free], jnp.array(knock.fallback)
+        excess = jnp.where(inside[:, None], values[..., knock.free :] - free[..., fallback], 0)
+        free = unstopped(free)
+        return jnp.concatenate([free, free[..., fallback] + stopped(excess)], axis=-1)
+
+    return Transition(advance, generator.exit_rates())

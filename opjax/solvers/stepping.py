@@ -1,0 +1,69 @@
+"""Implicit time steps: a Pade approximant for one factor, and Craig-Sneyd ADI for two."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from opjax.errors import check_size
+from opjax.generators.base import AbstractGenerator
+from opjax.generators.product import Product
+from opjax.propagators.craig_sneyd import craig_sneyd_step
+from opjax.propagators.pade import Step, pade_step
+from opjax.solvers.base import AbstractSolver, Workload
+
+_ADI_STEPS = 24  # in a contract's life, for each unit of detail
+# Most of ADI's error arises just after a kink. A lone period is crossed in stretches that start
+# short, at times that grow as a power, and then a quarter as many steps are enough.
+_STRETCHES, _GRADING = 3, 1.5
+
+
+def _repeated(step: Step, count: int) -> Step:
+    return lambda values: jax.lax.scan(lambda v, _: (step(v), None), values, length=count)[0]
+
+
+class Stepping(AbstractSolver):
+    """Takes implicit steps on banded solves, and forms no kernel over two factors.
+
+    Its work is linear in the number of states, so on a CPU it is often the faster. The steps
+    shrink with the lattice, and their error is extrapolated away and estimated with the rest.
+    """
+
+    def propagator(self, generator: AbstractGenerator, time: ArrayLike, work: Workload) -> Step:
+        if work.is_dense:
+            shape = (16, max(work.blocks, work.regimes), work.nodes, work.nodes)
+            check_size("the inverses of a dense generator", shape, "lower `resolution`")
+        steps = self.steps(work)
+        if not isinstance(generator, Product):
+            step = pade_step(generator, time / steps, self.degree(work))
+        elif work.longest < 1:
+            step = craig_sneyd_step(generator, time / steps)
+        else:
+            steps //= _STRETCHES
+
+            def stretch(values: Array, length: Array) -> tuple[Array, None]:
+                return _repeated(craig_sneyd_step(generator, length / steps), steps)(values), None
+
+            lengths = jnp.multiply(time, np.diff(np.linspace(0, 1, _STRETCHES + 1) ** _GRADING))
+            return lambda values: jax.lax.scan(stretch, values, lengths)[0]
+        return step if steps == 1 else _repeated(step, steps)
+
+    def degree(self, work: Workload) -> int:
+        """Periods that shrink as fast as exercise dates do need only third order."""
+        return 2 if work.refinement == 2 else 4
+
+    def steps(self, work: Workload) -> int:
+        """The number of steps in one period."""
+        if work.refinement == 2:
+            return 1
+        if work.regimes == 1:  # two more steps damp a kink a thousandfold
+            return 2 if work.refinement else work.size * work.resolution + 2 * work.has_kinks
+        # ADI is of second order, so its steps must shrink as the cells do.
+        if work.longest == 1:
+            return 2 * _STRETCHES * work.size * work.resolution
+        needed = _ADI_STEPS * work.resolution * work.longest
+        if work.refinement:
+            return math.ceil(round(needed * work.size, 6))
+        return work.size * max(math.ceil(round(needed, 6)), 1 + work.has_kinks)
