@@ -72,7 +72,7 @@ def _leaves(model: AbstractModel) -> Iterator[_Leaf]:
         is_free = np.full(
             value.shape, value.dtype.kind == "f" and not (owner in _LAYOUT or domain.is_time)
         )
-        is_generator = bool(re.search(r"(^|\.)generator(\.matrix)?$", name)) and value.ndim == 2
+        is_generator = name.rpartition(".")[2] == "generator" and value.ndim == 2
         if is_generator:  # the diagonal follows from the rates, and a zero rate forbids a move
             domain, is_free = NON_NEGATIVE, value > 0
         if owner == (CorrelatedAssets, "correlation") and value.ndim == 2:

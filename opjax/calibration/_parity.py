@@ -15,7 +15,7 @@ _RATE_SCALE, _RATE_STEP_SCALE = 0.1, 0.005
 
 
 class Pairs(NamedTuple):
-    """Calls and puts of one expiry and the same strikes. `noise` is the doubt in C - P."""
+    """Calls and puts of one expiry and the same strikes. `noise` is the uncertainty in C - P."""
 
     strike: Float[np.ndarray, " pairs"]
     call: Float[np.ndarray, " pairs"]

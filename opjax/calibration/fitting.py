@@ -32,7 +32,7 @@ from opjax.calibration.quotes import Quotes
 from opjax.calibration.targets import Targets
 from opjax.contracts import European
 from opjax.errors import OpjaxError
-from opjax.models import LocalVol
+from opjax.models import LatticeModel, LocalVol
 from opjax.models.base import AbstractModel
 from opjax.pricing.valuation import check_arguments
 from opjax.solvers import AbstractSolver
@@ -195,6 +195,8 @@ def _starting_point(
     if isinstance(model, type):
         names, model = (*names, *held_by_default(model)), guess(model, quotes, values)
     start = earlier or model
+    if isinstance(start, LatticeModel):  # its rates are fitted as a matrix, whose zeros are held
+        start = LatticeModel(start.rates.to_dense(), start.levels)
     return with_values(start, values) if values else start, None, names
 
 

@@ -47,8 +47,20 @@ class Dynamics:
 
     @property
     def suits_collocation(self) -> bool:
-        regimes = self.today.regimes
-        return isinstance(regimes, AbstractFactor) and regimes.suits_collocation
+        """Whether values are smooth in the second factor, over a range that today's numbers tell.
+
+        A shift in vol adds a root of variance, which no polynomial follows at 0.
+        """
+        parts = self.today
+        own_breaks = 0 if parts.diffusion is None else parts.diffusion.breaks().size
+        is_steady = self.model.breaks().size == own_breaks and not isinstance(
+            self.model, VolShifted
+        )
+        return (
+            is_steady
+            and isinstance(parts.regimes, AbstractFactor)
+            and parts.regimes.suits_collocation
+        )
 
     @property
     def varies_continuously(self) -> bool:

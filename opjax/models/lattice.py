@@ -19,8 +19,8 @@ class LatticeModel(AbstractModel):
 
     The generator is a module or a square array whose rows sum to 0. Its drift is left as it is, so
     the market gives only today's spot, the rate of discount and any cash dividends. A spot between
-    two levels is interpolated. Nothing is refined or smoothed: a payoff is read on the levels, and
-    a barrier is hit on the first level at or beyond it. Vega adds a driftless diffusion that
+    two levels is a mixture of them. Nothing is refined or smoothed: a payoff is read on the levels,
+    and a barrier is hit on the first level at or beyond it. Vega adds a driftless diffusion that
     raises each level's instantaneous volatility.
 
     >>> import opjax as ox

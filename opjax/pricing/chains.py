@@ -3,7 +3,6 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,28 +25,12 @@ from opjax.models.lattice import LatticeModel
 from opjax.models.short_rate import AbstractRateModel
 from opjax.models.spread import Spread, spread_of
 from opjax.pricing.level import Level
+from opjax.pricing.sizes import Mesh, margin
 from opjax.pricing.timeline import Segments
 from opjax.solvers import AbstractSolver, Workload
 
 _COLLOCATION_CORE = 6.0  # beside a chain's: Chebyshev's points crowd at the ends by themselves
 _NEWTON_STEPS = 3  # to each segment's shift, on which the log of a bond is all but linear
-
-
-class Mesh(NamedTuple):
-    """How finely a spot model is laid out.
-
-    Attributes:
-        cells: Of spot, for each unit of detail.
-        factor_nodes, is_collocated: The grid of a second factor that diffuses, if there is one.
-        focus: By how much the core of the lattice narrows.
-        is_fixed: Whether the lattice must not move with the forward.
-    """
-
-    cells: int
-    factor_nodes: int = 0
-    is_collocated: bool = False
-    focus: ArrayLike = 1.0
-    is_fixed: bool = False
 
 
 @dataclasses.dataclass(frozen=True)
@@ -83,11 +66,6 @@ class Chain:
     def is_inside(self) -> Array:
         position = jnp.arange(self.nodes.size)
         return (position > self.inside[0]) & (position < self.inside[1])
-
-
-def margin(level: Level) -> int:
-    """Nodes beyond each end of the range. They grow, so that a range too narrow shows."""
-    return {2: 2, 3: 4, 4: 7}[level.size] * level.resolution
 
 
 def own_chain(model: LatticeModel, market: Market, knock: Knock | None) -> Chain:

@@ -1,34 +1,25 @@
-"""Spot by frequencies, where its log is an Abelian process over the regimes: one block for each."""
+"""The law of spot at one date, from its transform, where returns do not depend on spot."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from opjax._devices import sharded
 from opjax.contracts.terms import VanillaPayoff
-from opjax.errors import check_size
-from opjax.generators.base import Dense
 from opjax.market import Market
 from opjax.models.base import AbstractModel, AbstractSpotModel
 from opjax.models.dynamics import Dynamics
-from opjax.models.factor_grids import FactorGrid
-from opjax.models.regimes import AbstractFactor, Regimes
+from opjax.models.regimes import Regimes
 from opjax.models.spread import spread_of
-from opjax.paths.series import FourierSeries, gauss_thinning, geometric_thinning
+from opjax.paths.series import FourierSeries
+from opjax.pricing.blocks import chain_moments, collocated_moments
 from opjax.pricing.level import Level
-from opjax.propagators.squaring import product
 
 # Frequencies for each unit of detail. Jumps leave a cusp in the law, and a vol that nears zero a
 # sharp peak; a few regimes leave only a mixture of normal laws.
 _FREQUENCIES, _REGIME_FREQUENCIES = 1024, 64
-_CHAIN_CELLS, _THINNING = (
-    16,
-    16,
-)  # for a factor's chain: cells a unit of detail, frequencies a block
 _DRAFT_THINNING = 4  # a draft takes this many times fewer
 OVERSAMPLING = 4  # nodes for each frequency, so that a payoff's kink falls where the law is smooth
 _WIDEST = 16.0  # in log spot, each way: what wraps around is damped by exp(-_WIDEST)
@@ -38,121 +29,6 @@ def has_blocks(model: AbstractModel, market: Market) -> bool:
     """Whether returns do not depend on spot, so that each frequency moves by itself."""
     is_spot = isinstance(model, AbstractSpotModel) and market.dividends is None
     return is_spot and Dynamics(model).is_scale_free  # type: ignore[arg-type]
-
-
-def propagated(
-    dynamics: Dynamics,
-    z: Complex[Array, " z"],
-    grid: FactorGrid | None,
-    periods: tuple[Array, Array],
-    values: Float[Array, "m k"],
-    level: Level,
-    uppers: Float[Array, " z"] | None = None,
-) -> Complex[Array, "z m k"]:
-    """E[(S / forward)^z `values`(last regime)] over `periods`, from each regime, jumps apart.
-
-    With `uppers`, the grid of each frequency ends at its own.
-    """
-    size, columns = values.shape
-    check_size("the blocks", (4, z.size, size, size), "lower `resolution`")
-    is_banded = grid is not None and dynamics.has_factor and grid.core is None
-    # A wave has no kink, but a high one is as stiff. A draft's few nodes err more than that.
-    shape = {"blocks": z.size, "is_dense": not is_banded, "columns": columns}
-    work = level.workload(size, has_kinks=not level.is_draft, **shape)
-
-    def back(batch: tuple[Array, Array | None]) -> Array:
-        def across(later: Array, period: tuple[Array, Array]) -> tuple[Array, None]:
-            def block(z: Array, upper: Array | None) -> Any:
-                return dynamics.block(z, grid and grid.up_to(upper), period[0])
-
-            blocks = jax.vmap(block)(*batch)
-            if isinstance(blocks, Dense) and size == 1:
-                return jnp.exp(period[1] * blocks.matrix) * later, None
-            return level.solvers(lambda _: work).propagator(blocks, period[1], work)(later), None
-
-        last = values * jnp.ones_like(batch[0])[:, None, None]
-        if periods[0].size == 1:
-            return across(last, (periods[0][0], periods[1][0]))[0]
-        return jax.lax.scan(across, last, periods, reverse=True)[0]
-
-    return sharded(back, (z, uppers))
-
-
-def _chain_moments(
-    dynamics: Dynamics, series: FourierSeries, expiry: Array, periods: tuple, level: Level
-) -> Complex[Array, " count"]:
-    """E (S / forward)^z under no second factor, a few regimes, or a factor's chain."""
-    grid = dynamics.grid(expiry, _CHAIN_CELLS * level.detail + 1)
-    start, z = dynamics.regime_start(grid), series.exponents
-    if dynamics.has_factor:
-        picked, interpolation = geometric_thinning(series.count, series.count // _THINNING)
-        z = z[0] + (z[1] - z[0]) * picked
-    moments = propagated(dynamics, z, grid, periods, jnp.ones((start.size, 1)), level)[..., 0]
-    moments = jnp.sum(moments * start, axis=1)
-    return product(jnp.asarray(interpolation), moments) if dynamics.has_factor else moments
-
-
-def _damping_rate(factor: AbstractFactor, states: Array) -> Array:
-    """A path that crosses dy damps the wave exp(i u log S) by exp(-u dy times this), at least.
-
-    Either it lingers where spot has noise of its own, or it moves improbably fast: this is the WKB
-    approximation.
-    """
-    own_noise = jnp.sqrt(jnp.maximum(1 - factor.rho**2, 0.01))
-    return own_noise * factor.vol(states) / (factor.motion(states)[1] + 1e-12)
-
-
-def _collocated_moments(
-    dynamics: Dynamics, series: FourierSeries, expiry: Array, periods: tuple, level: Level
-) -> Complex[Array, " count"]:
-    """E (S / forward)^z under a factor that suits collocation, from a few frequencies' blocks.
-
-    A high frequency is damped on paths where the factor is high, so its grid can stop short of
-    them. Finer levels allow more damping, both there and at the highest frequency.
-    """
-    depth = 3 + 1.5 * level.size + np.log2(level.resolution)
-    factor, life = jax.lax.stop_gradient((dynamics.today.regimes, expiry + 1e-12))
-    mean, reach = dynamics.reach(expiry, 0.0), dynamics.reach(expiry, 0.5 * depth + 0.75)
-    assert isinstance(factor, AbstractFactor) and mean is not None and reach is not None
-    vol = jax.lax.stop_gradient(dynamics.vols(jnp.ones(1), reach.typical_vol[None], 0.0)[0, 0])
-    scale, deviation = vol / (reach.typical_vol + 1e-12), vol * jnp.sqrt(life) + 1e-9
-
-    probes = np.linspace(0, 1, 33)
-
-    def damping(states: Array) -> Array:
-        middles = (states[1:] + states[:-1]) / 2
-        return jnp.pad(
-            jnp.cumsum(scale * _damping_rate(factor, middles) * jnp.diff(states)), (1, 0)
-        )
-
-    # The least damped paths go down to the lower end, and stay there against the drift.
-    lowest, highest = factor.state_at(reach.lower), factor.state_at(reach.upper)
-    edge = lowest + 1e-3 * (highest - lowest)[None]
-    staying = scale * life * abs(factor.motion(edge)[0] * _damping_rate(factor, edge))[0]
-    least = damping(lowest + (factor.start_state() - lowest) * probes)[-1] + staying + 1e-12
-    top = jnp.minimum(
-        jnp.hypot(np.sqrt(4 * depth) / deviation, 2 * depth / least), series.frequencies[-1]
-    )
-    few = 8 * level.detail + (0 if level.is_draft else 8)
-    waves, interpolation = gauss_thinning(series.frequencies, few, 3 / deviation, top)
-
-    above = mean.upper + (reach.upper - mean.upper) * probes
-    uppers = jnp.interp(depth / waves, damping(factor.state_at(above)), above)
-    # The value is about exponential in the factor, for which unstretched nodes are best.
-    count = 4 * level.detail + 4
-    grid = FactorGrid(reach, count, None if level.is_draft else np.inf)
-    z = series.tilt - 1j * waves
-    moments = propagated(dynamics, z, grid, periods, jnp.ones((count, 1)), level, uppers)[..., 0]
-    starts = jax.vmap(lambda upper: dynamics.regime_start(grid.up_to(upper)))(uppers)
-
-    # What is interpolated is the gap to Black's law, in the size that it has in a price.
-    def black(z: Array) -> Array:
-        return jnp.exp(z * (z - 1) * deviation**2 / 2)
-
-    gaps = (jnp.sum(moments * starts, axis=1) - black(z)) / (z * (z - 1))
-    gaps = product(interpolation, jnp.stack([gaps.real, gaps.imag], axis=1))
-    z = series.exponents
-    return black(z) + jax.lax.complex(*gaps.T) * z * (z - 1)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -192,7 +68,7 @@ class SpotLaw:
         widen = 1 + 0.1 * level.size
         down, up = (widen * jnp.minimum(side, _WIDEST / 1.4) for side in (spread.down, spread.up))
         series = FourierSeries(down + up, count, 0.5, is_antiperiodic, order=24)
-        moments_of = _collocated_moments if dynamics.suits_collocation else _chain_moments
+        moments_of = collocated_moments if dynamics.suits_collocation else chain_moments
         moments = moments_of(dynamics, series, expiry, (times, lengths), level)
         moments *= dynamics.jump_moments(series.exponents, times, lengths)
         forward = market.checked_spot * jnp.exp(market.carry(expiry) - market.carry(now))

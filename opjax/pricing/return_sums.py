@@ -22,8 +22,9 @@ from opjax.models.spread import spread_of
 from opjax.paths.algebra import Algebra, Frequencies, Powers
 from opjax.paths.induction import backward_induction
 from opjax.paths.series import FourierSeries, geometric_thinning
+from opjax.pricing.blocks import propagated
 from opjax.pricing.chains import collocation_grid
-from opjax.pricing.fourier import OVERSAMPLING, propagated
+from opjax.pricing.fourier import OVERSAMPLING
 from opjax.pricing.level import Level
 from opjax.propagators.squaring import product
 

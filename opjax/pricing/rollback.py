@@ -16,7 +16,7 @@ from opjax.pricing.plan import Plan
 from opjax.pricing.timeline import Segments
 from opjax.pricing.transition import Transition, transition
 
-_READ_POINTS = 8  # enough for a smooth gamma; a model that is a chain gets half
+_READ_POINTS = 8  # enough for a smooth gamma
 _CHECKPOINT_ABOVE = 400  # values on a date; below this, storing every step costs little
 
 
@@ -120,8 +120,18 @@ def read_today(
 
 
 def _reading(chain: Chain, position: Array, *ends: Array) -> Float[Array, " n"]:
-    points = min(_READ_POINTS if chain.smoothing else _READ_POINTS // 2, chain.nodes.size)
-    return point_mass(chain.nodes, position, points, *ends)
+    if chain.smoothing:
+        return point_mass(chain.nodes, position, _READ_POINTS, *ends)
+
+    def cubic(x: Array) -> Array:
+        return point_mass(chain.nodes, x, min(4, chain.nodes.size), *ends)
+
+    # Between a chain's own states the price is a mixture of two, which no payoff can push out of
+    # its bounds. A term of size zero gives it the cubic's gamma.
+    fixed = jax.lax.stop_gradient(position)
+    bend = jax.jacfwd(jax.jacfwd(cubic))(fixed) * (position - fixed) ** 2 / 2
+    mixture = point_mass(chain.nodes, position, 2, *ends) + bend
+    return jnp.where(jnp.any(chain.nodes == position), cubic(position), mixture)
 
 
 def _interpolated(

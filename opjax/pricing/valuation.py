@@ -23,7 +23,7 @@ from opjax.models.base import AbstractModel, AbstractSpotModel
 from opjax.pricing.level import SIZES, Level, levels
 from opjax.pricing.methods import check_pairing, method_for
 from opjax.solvers import AbstractSolver
-from opjax.solvers.choice import check_solver
+from opjax.solvers.choice import Ran, check_solver
 
 MAX_REFINEMENT = 8
 _SETTLED = 3e-5  # of the price: a gap between two spectral levels that needs no third
@@ -41,7 +41,11 @@ class Valuation(eqx.Module):
     error: Float[Array, "*strikes"]
     par: Float[Array, ""] | None = None
     par_error: Float[Array, ""] | None = None
-    solver: str | None = eqx.field(static=True, default=None)
+    _ran: Ran = eqx.field(static=True, default=Ran())
+
+    @property
+    def solver(self) -> str | None:
+        return self._ran.name
 
     def __repr__(self) -> str:
         return figures(self, ("price", "error", "par", "par_error", "solver"))
@@ -75,7 +79,7 @@ def in_the_limit(
     for value, error in limits:
         rounding = max(64 * jnp.finfo(value.dtype).eps, _LEAST_ERROR) * abs(value)
         figures += value, jax.lax.stop_gradient(error + rounding)
-    return Valuation(*figures, solver=coarsest.solvers.name)  # type: ignore[misc]
+    return Valuation(*figures, _ran=Ran(coarsest.solvers.name))  # type: ignore[misc]
 
 
 def extrapolated(

@@ -25,7 +25,8 @@ def _pade_fractions(degree: int) -> tuple[np.ndarray, np.ndarray]:
 
     numerator, denominator = series(degree - 1, 1), series(degree, -1)
     poles = np.roots(denominator)
-    return poles, np.polyval(numerator, poles) / np.polyval(np.polyder(denominator), poles) / poles
+    weights = np.polyval(numerator, poles) / np.polyval(np.polyder(denominator), poles) / poles
+    return poles, -weights / weights.sum().real  # exactly -1 in all, or each step would leak
 
 
 _FRACTIONS = {degree: _pade_fractions(degree) for degree in (2, 4)}

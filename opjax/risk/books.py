@@ -27,7 +27,7 @@ from opjax.risk.greeks import at_spot, sensitivities, shifted
 from opjax.risk.strips import Arguments, Program, run_book
 from opjax.risk.trades import COLUMNS, BookValues, FailedTrade, Ladder, Trade
 from opjax.solvers import AbstractSolver
-from opjax.solvers.choice import SolverName, check_solver
+from opjax.solvers.choice import Ran, SolverName, check_solver
 
 MAX_SCENARIOS = 10_000
 _SCENARIOS_AT_ONCE = 8
@@ -182,7 +182,8 @@ def price_book(
             continue
         trade, figures = answer
         if tolerance is not None:
-            first = Valuation(*map(figures.get, ("price", "error", "par", "par_error", "solver")))  # type: ignore[arg-type]
+            fields: Any = map(figures.get, ("price", "error", "par", "par_error"))
+            first = Valuation(*fields, _ran=Ran(figures.get("solver")))  # type: ignore[misc]
             figures = figures | _figures(
                 refined(first, *_arguments(trade), tolerance, resolution, solver)
             )

@@ -24,6 +24,7 @@ from opjax.pricing.valuation import (
     nan_if_invalid,
 )
 from opjax.solvers import AbstractSolver
+from opjax.solvers.choice import Ran
 
 _GREEKS = ("delta", "gamma", "theta", "vega", "rho", "vanna", "volga")
 _SHOWN = ("price", "error", "par", "par_error", *_GREEKS, "model", "market", "solver")
@@ -59,7 +60,11 @@ class Risk(eqx.Module):
     par_error: Array | None = None
     vanna: Array | None = None
     volga: Array | None = None
-    solver: str | None = eqx.field(static=True, default=None)
+    _ran: Ran = eqx.field(static=True, default=Ran())
+
+    @property
+    def solver(self) -> str | None:
+        return self._ran.name
 
     def __repr__(self) -> str:
         return figures(self, _SHOWN)
@@ -133,7 +138,7 @@ def sensitivities(
     else:
         (result, theta, delta, gamma), to_shifts, slopes = first_order(None)[1]
     fields: tuple = result.price, result.error, delta, gamma, theta, *to_shifts.T, *slopes
-    report = Risk(*fields, result.par, result.par_error, None, None, result.solver)  # type: ignore[call-arg]
+    report = Risk(*fields, result.par, result.par_error, None, None, Ran(result.solver))  # type: ignore[call-arg]
     factor = nan_if_invalid(model, contract, market)
     return jax.tree.map(lambda x: x * factor, report)
 

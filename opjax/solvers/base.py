@@ -24,6 +24,7 @@ class Workload(NamedTuple):
         refinement: The power of `size` with which `periods` grows: 0 for a contract's own dates.
         longest: The share of the contract's life that one period spans at most.
         has_kinks: Whether a period can start from a kink, and is long enough for it to spread.
+        is_coarse: Whether the lattice is coarser than usual, so that time steps may be too.
     """
 
     size: int
@@ -38,6 +39,7 @@ class Workload(NamedTuple):
     refinement: int = 0
     longest: float = 1.0
     has_kinks: bool = True
+    is_coarse: bool = False
 
     @property
     def states(self) -> int:

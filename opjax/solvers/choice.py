@@ -1,5 +1,6 @@
 """Which solver runs when the user names none: the one that an estimate of cost finds cheaper."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -28,8 +29,8 @@ class Machine(NamedTuple):
 
 
 _CPU = Machine(1e-11, 1e-10, 2e-8, 2e-6, 1.5e-6)  # fitted to the benchmarks on two cores
-# Orders of magnitude, not measurements: products are far cheaper, and waiting is dearer.
-_ACCELERATOR = Machine(2e-13, 1e-10, 1e-8, 2e-5, 0.0)
+# Orders of magnitude, not measurements: products are far cheaper, and a solve is a long wait.
+_ACCELERATOR = Machine(2e-13, 1e-10, 5e-8, 2e-5, 0.0)
 
 
 def seconds(solver: Squaring | Stepping, work: Workload, machine: Machine) -> float:
@@ -73,6 +74,13 @@ def check_solver(solver: object) -> None:
 @jax.tree_util.register_static
 class SolverName(str):
     """A name that a compiled program can return."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Ran:
+    """A result's note of its solver. All compare equal, so that results stay one kind of pytree."""
+
+    name: str | None = dataclasses.field(default=None, compare=False)
 
 
 class SolverChoice:

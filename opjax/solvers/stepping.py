@@ -15,8 +15,8 @@ from opjax.propagators.pade import Step, pade_step
 from opjax.solvers.base import AbstractSolver, Workload
 
 _ADI_STEPS = 24  # in a contract's life, for each unit of detail
-# Most of ADI's error arises just after a kink. A lone period is crossed in stretches that start
-# short, at times that grow as a power, and then a quarter as many steps are enough.
+# Most of ADI's error arises just after a kink. On a coarse lattice a period is crossed in stretches
+# that start short, at times that grow as a power, and then a quarter as many steps are enough.
 _STRETCHES, _GRADING = 3, 1.5
 
 
@@ -38,7 +38,7 @@ class Stepping(AbstractSolver):
         steps = self.steps(work)
         if not isinstance(generator, Product):
             step = pade_step(generator, time / steps, self.degree(work))
-        elif work.longest < 1:
+        elif not work.is_coarse:
             step = craig_sneyd_step(generator, time / steps)
         else:
             steps //= _STRETCHES
@@ -59,9 +59,10 @@ class Stepping(AbstractSolver):
         if work.refinement == 2:
             return 1
         if work.regimes == 1:  # two more steps damp a kink a thousandfold
-            return 2 if work.refinement else work.size * work.resolution + 2 * work.has_kinks
+            damping = 2 * (work.has_kinks and not work.refinement)
+            return work.size * (1 if work.refinement else work.resolution) + damping
         # ADI is of second order, so its steps must shrink as the cells do.
-        if work.longest == 1:
+        if work.is_coarse:
             return 2 * _STRETCHES * work.size * work.resolution
         needed = _ADI_STEPS * work.resolution * work.longest
         if work.refinement:

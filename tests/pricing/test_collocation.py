@@ -53,3 +53,18 @@ def test_knock_outs_meet_an_independent_lattice():
     for barrier, direction, exact in ((80.0, "down", 7.8296), (130.0, "up", 6.42696)):
         result = ox.evaluate(model, ox.Barrier(call, barrier, direction, "out"), MARKET)
         assert abs(result.price - exact) < min(1e-3, 3 * result.error)
+
+
+def test_a_later_period_may_be_far_wilder_than_the_first():
+    """The values are from the closed form of the transform, period by period."""
+    calm, wild = ox.Heston(0.04, 1.5, 0.04, 0.01, 0.0), ox.Heston(0.04, 1.5, 0.04, 0.8, -0.7)
+    calls = ox.European("call", [70.0, 100.0, 130.0], 1.0)
+    prices = ox.price(ox.Piecewise([0.05, 1.0], [calm, wild]), calls, ox.Market(100.0))
+    np.testing.assert_allclose(prices, [30.98, 6.37, 0.16], atol=5e-3)
+
+
+def test_vega_is_that_of_a_chain():
+    """Collocation would be 2% low, as a shift in vol is not smooth in variance."""
+    model, call = ox.Heston(0.04, 1.5, 0.04, 0.5, -0.7), ox.European("call", 100.0, 1.0)
+    (row,) = ox.price_book([call], model, ox.Market(100.0), greeks=True).rows
+    assert row["vega"] == pytest.approx(34.197, abs=0.01)

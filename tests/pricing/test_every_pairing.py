@@ -44,8 +44,7 @@ QUICK = set(diagonal())
 BOTH = {  # one for each kind of generator
     ("CEV", "American"),
     ("Kou", "Barrier"),
-    ("Bates", "Digital"),
-    ("Heston", "Bermudan"),
+    ("Heston", "Cliquet"),
     ("GammaRegimes", "European"),
     ("LatticeModel", "Asian"),
     ("HullWhite", "BondOption"),

@@ -100,14 +100,31 @@ def test_the_gradient_in_every_rate():
 def test_a_fine_diffusion_has_the_greeks_of_black_and_scholes():
     levels = 100 * np.exp(np.linspace(-1.2, 1.2, 241))
     model = ox.LatticeModel(diffusion(levels, 0.02 * levels, 0.2 * levels), levels)
-    report = ox.risk(model, ox.European("call", 100.5, 1.0), ox.Market(101.7, RATE))
+    report = ox.risk(model, ox.European("call", 100.5, 1.0), ox.Market(levels[122], RATE))
 
-    def exact(spot=101.7, vol=0.2):
+    def exact(spot=levels[122], vol=0.2):
         return black_scholes(1, spot, 100.5, 1.0, vol, RATE, 0.02)
 
     assert report.price == pytest.approx(exact(), abs=1e-3)
-    assert report.delta == pytest.approx((exact(101.8) - exact(101.6)) / 0.2, rel=1e-3)
+    assert report.delta == pytest.approx(
+        (exact(levels[122] + 0.1) - exact(levels[122] - 0.1)) / 0.2, rel=1e-3
+    )
     assert report.vega == pytest.approx((exact(vol=0.201) - exact(vol=0.199)) / 0.002, rel=1e-3)
+
+
+def test_between_levels_and_after_a_dividend_spot_is_a_mixture():
+    digital, worth = ox.Digital("call", 105.0, 0.1), np.exp(-0.1 * RATE) * expm(0.1 * RATES)
+    between = ox.price(MODEL, digital, ox.Market(95.0, RATE))
+    assert between == pytest.approx((worth[1, 3:].sum() + 2 * worth[2, 3:].sum()) / 3, abs=1e-12)
+    # Paid at once, the dividend would take spot below the lowest level.
+    dropped = ox.price(MODEL, digital, ox.Market(85.0, RATE, dividends=[(1e-12, 40.0)]))
+    assert dropped == pytest.approx(worth[0, 3:].sum(), abs=1e-9)
+
+
+def test_the_rates_of_a_banded_generator_are_fitted():
+    start = ox.LatticeModel(diffusion(LEVELS, 0.0, 15.0), LEVELS)
+    fit = ox.calibrate(start, ox.Targets([CALL], [11.0], MARKET))
+    assert fit.prices[0] == pytest.approx(11.0, abs=1e-4) and fit.model.generator[0, 2] == 0
 
 
 def test_a_module_is_saved_as_its_matrix(tmp_path):

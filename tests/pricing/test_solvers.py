@@ -115,6 +115,14 @@ def test_the_heston_american_has_few_dependent_steps():
     assert 232 < steps <= 300 and share > 0.99  # 232 are its exercise dates
 
 
+def test_results_of_either_solver_are_one_kind_of_pytree():
+    both = [
+        ox.evaluate(MODELS["CEV"], PUT, MARKET, solver=s) for s in (ox.Squaring(), ox.Stepping())
+    ]
+    assert [result.solver for result in both] == ["squaring", "stepping"]
+    assert abs(jax.tree.map(np.subtract, *both).price) < 1e-4
+
+
 def chosen(model, contract):
     model = MODELS[model]
     return jax.eval_shape(lambda: ox.evaluate(model, CONTRACTS[contract], market_for(model))).solver

@@ -1,0 +1,186 @@
+"""How many nodes and periods a lattice gets: each rule, with its reason."""
+
+import math
+from typing import Literal, NamedTuple
+
+from jaxtyping import Array, ArrayLike, Float
+
+from opjax.contracts.terms import Event, Terms
+from opjax.generators.base import Dense
+from opjax.models.base import AbstractModel, AbstractSpotModel
+from opjax.models.dynamics import Dynamics
+from opjax.models.lattice import LatticeModel
+from opjax.models.regimes import Regimes
+from opjax.models.volatility import LocalVol
+from opjax.pricing.level import Level
+from opjax.solvers import AbstractSolver, Workload
+
+Purpose = Literal["events", "level sum", "integral", "move sum"]
+"""What the columns hold. Sums need many, but with smooth terms, so a coarser lattice serves."""
+
+# Cells of spot for each unit of detail, by the most dates that they serve: a period's deviation
+# falls as their number grows.
+_CELLS_FOR_DATES = {16: 24, 100: 32, math.inf: 48}
+_RATE_CELLS = 28  # some nine to a deviation of the short rate, on the finest level
+_FREE_BOUNDARY_CELLS = 32  # a free boundary converges unevenly on fewer
+_KNOTTED_CELLS = 64  # a fitted surface bends at each knot, so a cell should span few of them
+_SUM_CELLS = 40  # the most for a sum, and what a squared return needs to be resolved
+_KNOCK_OUT_CELLS = 20  # a lattice that ends on a barrier has one tail less to cover
+# What a second factor leaves affordable: in steps, in a kernel, and with many columns.
+_TWO_FACTOR_CELLS, _KERNEL_CELLS, _LEAST_CELLS = 32, 24, 16
+# Values vary slowly with a second factor, so its chain needs a quarter to a third as many cells.
+# Barriers and free boundaries need theirs most along spot.
+_FACTOR_CELLS, _FEWER_FACTOR_CELLS = 8, 6
+_CLOSE_DATES, _CLOSE_TERMS = 100, 24  # with more, a kink has no time to spread between two
+
+# A continuous right is exercised size^2 times in each of this many stretches, so that its error
+# falls with that of the lattice. On the few nodes of a two-factor kernel, half are enough.
+_EXERCISE_STRETCHES = 16
+_VARYING_STRETCHES = 8  # for each unit of detail, over which a time-dependent generator is frozen
+_ADI_STRETCHES = 12  # into which uneven dates are cut at least, for steps of a like length
+_EXACT_CHAIN_RESOLUTION = 64  # a model that is a chain needs time steps that are exact to round-off
+
+
+class Dates(NamedTuple):
+    """What the dates of a contract, a model and a market are like, whatever their values.
+
+    Attributes:
+        breaks: The times at which the generator changes.
+        varies: Whether it also changes all the time.
+        is_continuous: Whether some event happens at every instant.
+    """
+
+    dated: tuple[Event, ...]
+    breaks: Float[Array, " breaks"]
+    varies: bool
+    is_continuous: bool
+
+    @property
+    def most(self) -> int:
+        """The length of the longest schedule."""
+        return max([1, *(event.dates.size for event in self.dated)])
+
+    @property
+    def is_even(self) -> bool:
+        counts = {event.dates.count for event in self.dated}
+        return len(counts) <= 1 and None not in counts and self.breaks.size == 0 and not self.varies
+
+
+class Mesh(NamedTuple):
+    """How finely a spot model is laid out.
+
+    Attributes:
+        cells: Of spot, for each unit of detail.
+        factor_nodes, is_collocated: The grid of a second factor that diffuses, if there is one.
+        focus: By how much the core of the lattice narrows.
+        is_fixed: Whether the lattice must not move with the forward.
+    """
+
+    cells: int
+    factor_nodes: int = 0
+    is_collocated: bool = False
+    focus: ArrayLike = 1.0
+    is_fixed: bool = False
+
+
+def margin(level: Level) -> int:
+    """Nodes beyond each end of the range. They grow, so that a range too narrow shows."""
+    return {2: 2, 3: 4, 4: 7}[level.size] * level.resolution
+
+
+class Sizes(NamedTuple):
+    """A plan's mesh, its even `cuts` of time, the `instants` in a segment, and its work."""
+
+    mesh: Mesh
+    cuts: int
+    instants: int
+    work: Workload
+
+
+def sizes_for(
+    model: AbstractModel,
+    terms: Terms,
+    dates: Dates,
+    purpose: Purpose,
+    level: Level,
+    solver: AbstractSolver,
+) -> Sizes:
+    mesh, regimes, is_dense, resolution = Mesh(_RATE_CELLS), 1, False, level.resolution
+    if isinstance(model, AbstractSpotModel):
+        mesh = _mesh(Dynamics(model), terms, dates, purpose, level, solver)
+        second, is_dense = model.parts(0.0).regimes, Dynamics(model).has_dense_jumps
+        regimes = second.vols.size if isinstance(second, Regimes) else max(mesh.factor_nodes, 1)
+    nodes = mesh.cells * level.detail + 1 + 2 * margin(level)
+    if isinstance(model, LatticeModel):
+        nodes, is_dense = model.levels.size, isinstance(model.rates, Dense)
+        resolution *= _EXACT_CHAIN_RESOLUTION
+
+    stretches = instants = 1
+    if dates.varies:
+        stretches = _VARYING_STRETCHES * level.detail
+        instants = 2 * level.size if dates.is_continuous else 1
+    elif dates.is_continuous:
+        stretches, instants = _EXERCISE_STRETCHES * level.resolution, level.size**2
+        stretches //= 2 if solver.forms_kernels and mesh.factor_nodes else 1
+    elif regimes > 1 and not (solver.forms_kernels or dates.is_even):
+        stretches = _ADI_STRETCHES * level.resolution
+    evenly = max([1, *(event.dates.count or 1 for event in dates.dated)])
+    if dates.is_even:
+        cuts = segments = evenly if dates.dated else stretches
+        instants *= math.ceil(stretches / cuts)
+    else:
+        cuts = 1 if evenly >= stretches and not dates.varies else stretches
+        segments = cuts + dates.breaks.size + sum(event.dates.size for event in dates.dated)
+
+    # A sum's rough moments come first, and must choose the solver that suits its frequencies.
+    columns = regimes * nodes if purpose == "move sum" else max(terms.memory, 16 * level.detail)
+    work = Workload(
+        level.size,
+        resolution,
+        nodes,
+        regimes,
+        is_dense=is_dense,
+        columns=terms.memory if purpose == "events" else columns,
+        kernels=1 if dates.is_even else segments,
+        periods=1 if purpose == "move sum" and dates.is_even else segments * instants,
+        refinement=2 if dates.is_continuous else int(dates.varies or purpose == "integral"),
+        longest=1 / (cuts if dates.is_even or dates.varies else max(cuts, evenly)),
+        has_kinks=dates.most <= (_CLOSE_DATES if purpose == "events" else _CLOSE_TERMS),
+        is_coarse=mesh.cells == _KNOCK_OUT_CELLS,
+    )
+    return Sizes(mesh, cuts, instants, work)
+
+
+def _mesh(
+    dynamics: Dynamics,
+    terms: Terms,
+    dates: Dates,
+    purpose: Purpose,
+    level: Level,
+    solver: AbstractSolver,
+) -> Mesh:
+    parts, factor_cells = dynamics.today, _FACTOR_CELLS
+    cells = next(cells for most, cells in _CELLS_FOR_DATES.items() if dates.most <= most)
+    cells = max(cells, _KNOTTED_CELLS) if isinstance(parts.diffusion, LocalVol) else cells
+    if purpose != "events":
+        cells = _SUM_CELLS if purpose == "move sum" else min(cells, _SUM_CELLS)
+        cells = cells if parts.regimes is None else _LEAST_CELLS
+    elif dates.is_continuous:  # a free boundary needs nodes most along spot
+        cells, factor_cells = max(cells, _FREE_BOUNDARY_CELLS), _FEWER_FACTOR_CELLS
+    elif dynamics.has_dense_jumps and dates.most > _CLOSE_DATES:  # a short period's law is sharpest
+        cells = cells * 3 // 2
+    cells = cells if parts.regimes is None else min(cells, _TWO_FACTOR_CELLS)
+    if not dynamics.has_factor:
+        return Mesh(cells, is_fixed=purpose == "move sum")
+    is_stopped = terms.knock is not None and terms.knock.rebate is not None
+    if is_stopped and dates.is_even and not terms.events and cells < _TWO_FACTOR_CELLS:
+        cells, factor_cells = _KNOCK_OUT_CELLS, _FEWER_FACTOR_CELLS
+    is_small, is_fixed = solver.forms_kernels or purpose != "events", purpose == "move sum"
+    if is_small and dynamics.suits_collocation:  # a chain wins only with twice the nodes or more
+        return Mesh(min(cells, _KERNEL_CELLS), 8 + 2 * level.detail, True, is_fixed=is_fixed)
+    if is_small:
+        cells, factor_cells = (
+            _LEAST_CELLS,
+            _FEWER_FACTOR_CELLS if purpose == "events" else _FACTOR_CELLS // 2,
+        )
+    return Mesh(cells, factor_cells * level.detail + 1, is_fixed=is_fixed)
