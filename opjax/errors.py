@@ -1,5 +1,6 @@
 """The errors that opjax raises on purpose."""
 
+import decimal
 import math
 
 MAX_BYTES = 2**30
@@ -18,9 +19,10 @@ def fits_in_memory(shape: tuple[int, ...]) -> bool:
 
 
 def check_size(what: str, shape: tuple[int, ...], remedy: str) -> None:
-    """Refuse an array of doubles that would not fit in memory, before anything is computed."""
+    """Refuse doubles, working copies included, that would not fit, before any is computed."""
     if not fits_in_memory(shape):
+        gibibytes = decimal.Decimal(8 * int(math.prod(shape))) / 2**30  # it may pass any float
         raise LimitError(
-            f"{what} would take {8 * math.prod(shape) / 2**30:,.1f} GiB and the limit is "
-            f"{MAX_BYTES / 2**30:g} GiB; {remedy}"
+            f"{what} would take {gibibytes:,.1f} GiB and the limit is {MAX_BYTES / 2**30:g} GiB "
+            f"(two matrices of 8,192 states); {remedy}"
         )

@@ -8,16 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from opjax._fields import NON_NEGATIVE
-from opjax.errors import OpjaxError
+from opjax.errors import OpjaxError, check_size
 from opjax.generators.base import Banded, Dense, GeneratorLike, as_generator
-from opjax.generators.inputs import (
-    Field,
-    in_domain,
-    increasing_array,
-    on_nodes,
-    refuse_if_too_large,
-    state_values,
-)
+from opjax.generators.inputs import Field, in_domain, increasing_array, on_nodes, state_values
 
 End = Literal["absorbing", "reflecting", "linear"]
 
@@ -74,7 +67,7 @@ def diffusion(
     noise = on_nodes("vol", vol, x, NON_NEGATIVE)
     loss = on_nodes("killing", killing, x)
     if boundary == "periodic":
-        refuse_if_too_large(x.size**2, "a periodic generator", "use fewer nodes")
+        check_size("a periodic generator", (2, x.size**2), "use fewer nodes")
         return _periodic(x, mean, noise, loss, monotone)
     return nearest_neighbours(x, mean, noise**2, checked_ends(boundary), monotone, loss)
 

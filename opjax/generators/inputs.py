@@ -8,10 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from opjax._fields import REAL, Domain, is_traced
-from opjax.errors import LimitError, OpjaxError
-
-MAX_ENTRIES = 2**26
-"""The most entries in one array: 8,192 states squared, or 512 MB of float64."""
+from opjax.errors import OpjaxError
 
 Field = ArrayLike | Callable[[Array], ArrayLike]
 """One number, one number for each node, or a function of the array of nodes."""
@@ -74,14 +71,6 @@ def on_nodes(
             f"but has shape {values.shape}"
         )
     return jnp.broadcast_to(values, (*values.shape[:-1], nodes.size))
-
-
-def refuse_if_too_large(entries: int, what: str, remedy: str) -> None:
-    if entries > MAX_ENTRIES:
-        raise LimitError(
-            f"{what} would hold {entries:,} numbers, but the limit is {MAX_ENTRIES:,} "
-            f"(one matrix of 8,192 states); {remedy}"
-        )
 
 
 def state_values(name: str, value: Any, size: int, domain: Domain = REAL) -> Float[Array, " n"]:

@@ -9,17 +9,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from opjax._fields import NON_NEGATIVE
-from opjax.errors import OpjaxError
+from opjax.errors import OpjaxError, check_size
 from opjax.generators.base import Dense, from_rates
 from opjax.generators.diffusion import End, checked_ends, nearest_neighbours
-from opjax.generators.inputs import (
-    Field,
-    in_domain,
-    increasing_array,
-    on_nodes,
-    refuse_if_too_large,
-    require,
-)
+from opjax.generators.inputs import Field, in_domain, increasing_array, on_nodes, require
 from opjax.lattice.interpolation import stencil
 
 Density = Callable[[Array, Array], Array]
@@ -53,7 +46,7 @@ def levy_generator(
     0.08
     """
     x = increasing_array("nodes", nodes, at_least=3)
-    refuse_if_too_large(_POINTS * x.size**2, "the quadrature of the jumps", "use fewer nodes")
+    check_size("the quadrature of the jumps", (2, _POINTS, x.size**2), "use fewer nodes")
     mean, variance = on_nodes("drift", drift, x), on_nodes("vol", vol, x, NON_NEGATIVE) ** 2
     jumps = jnp.zeros((x.size, x.size), x.dtype)
     if density is not None:

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike
 
 from opjax._fields import NON_NEGATIVE
-from opjax.errors import OpjaxError
+from opjax.errors import OpjaxError, check_size
 from opjax.generators.base import (
     AbstractGenerator,
     Dense,
@@ -19,13 +19,7 @@ from opjax.generators.base import (
     from_rates,
     off_diagonal,
 )
-from opjax.generators.inputs import (
-    Field,
-    in_domain,
-    increasing_array,
-    on_nodes,
-    refuse_if_too_large,
-)
+from opjax.generators.inputs import Field, in_domain, increasing_array, on_nodes
 from opjax.generators.solves import resolvent
 
 GAMMA_NODES = 24  # Gauss-Legendre points: 1e-12 relative while nu times the rates is below 1e6.
@@ -42,7 +36,7 @@ def gamma_clock(generator: GeneratorLike, nu: ArrayLike) -> Dense:
     [-0.693147, 0.693147]
     """
     operator = as_generator(generator)
-    refuse_if_too_large(operator.size**2, "the subordinated generator", "use fewer states")
+    check_size("the subordinated generator", (2, operator.size**2), "use fewer states")
     return Dense(gamma_rates(operator, in_domain("nu", nu, NON_NEGATIVE)))
 
 

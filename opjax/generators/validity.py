@@ -8,9 +8,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from opjax._fields import is_traced
-from opjax.errors import OpjaxError
+from opjax.errors import OpjaxError, check_size
 from opjax.generators.base import AbstractGenerator, Banded, GeneratorLike, as_generator
-from opjax.generators.inputs import refuse_if_too_large
 
 _ROUND_OFF = 32  # In units of the last place of a row's absolute sum.
 
@@ -86,7 +85,7 @@ def validity_factor(generator: AbstractGenerator) -> Any:
 def one_real_generator(generator: GeneratorLike) -> Float[Array, "n n"]:
     """The checked matrix of a single real generator; NaN if it is traced and invalid."""
     operator = as_generator(generator)
-    refuse_if_too_large(operator.size**2, "the generator's matrix", "use fewer states")
+    check_size("the generator's matrix", (2, operator.size**2), "use fewer states")
     matrix = operator.to_dense()
     if matrix.ndim != 2 or jnp.iscomplexobj(matrix):
         raise OpjaxError(

@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Inexact
 
 from opjax._devices import sharded
-from opjax.generators.inputs import refuse_if_too_large
+from opjax.errors import check_size
 from opjax.propagators.exponential import exponential
 from opjax.propagators.ordered import Pieces
 from opjax.propagators.squaring import product
@@ -52,7 +52,7 @@ def propagate_blocks(
 
     Every array in `terms` has a leading axis with one entry for each piece.
     """
-    refuse_if_too_large(labels.shape[0] * rows.size, "the result", "give `start`, or ask for less")
+    check_size("the result", (2, labels.shape[0], rows.size), "give `start`, or ask for less")
 
     def one(label: Array) -> Array:
         def advance(law: Array, piece: tuple[Pieces, Any]) -> tuple[Array, None]:

@@ -7,8 +7,8 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from opjax._fields import NON_NEGATIVE
-from opjax.errors import OpjaxError
-from opjax.generators.inputs import in_domain, refuse_if_too_large, require, whole_number
+from opjax.errors import OpjaxError, check_size
+from opjax.generators.inputs import in_domain, require, whole_number
 from opjax.paths.abelian import condition_limit
 from opjax.paths.blocks import map_in_chunks
 from opjax.paths.inversion import Law, atomic_law
@@ -37,7 +37,7 @@ class GeometricLattice(eqx.Module):
 
     def __check_init__(self) -> None:
         whole_number("GeometricLattice.size", self.size, 2)
-        refuse_if_too_large(self.size**2, "the eigenvectors", "use a smaller size")
+        check_size("the eigenvectors", (2, self.size**2), "use a smaller size")
         if not (self.first > 0 and 0 < self.unit <= self.first * (self.ratio - 1) < np.inf):
             raise OpjaxError(
                 "GeometricLattice needs first > 0 and 0 < unit <= first (ratio - 1), so that a "

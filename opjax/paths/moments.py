@@ -10,8 +10,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from opjax.errors import OpjaxError
-from opjax.generators.inputs import refuse_if_too_large, whole_number
+from opjax.errors import OpjaxError, check_size
+from opjax.generators.inputs import whole_number
 from opjax.paths.algebra import Powers
 from opjax.paths.blocks import propagate_blocks
 from opjax.paths.lifting import Integral, Terms, prepare
@@ -47,7 +47,7 @@ def dyson_moments(
         raise OpjaxError(f"order must have one entry for each integral, but is {order!r}")
     size = pieces.generators.size
     states = size * math.prod(k + 1 for k in orders)
-    refuse_if_too_large(states**2, "the moments' block matrix", "use fewer states or a lower order")
+    check_size("the moments' block matrix", (2, states**2), "use fewer states or a lower order")
     rows = jnp.eye(size) if start is None else initial_law(start, size)[None]
     moments = _moments(pieces, terms, rows, orders)
     return moments if start is None else moments[..., 0, :]

@@ -10,7 +10,8 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from opjax._fields import POSITIVE, is_traced
-from opjax.generators.inputs import in_domain, refuse_if_too_large, require, whole_number
+from opjax.errors import check_size
+from opjax.generators.inputs import in_domain, require, whole_number
 from opjax.paths.inversion import Law, atomic_law, cosine_frequencies, invert
 
 FIRST_COUNT, TRACED_COUNT, MAX_COUNT = 64, 256, 4096
@@ -99,7 +100,7 @@ def resolve_on_multiples(
         count = TRACED_COUNT
     else:
         count = FIRST_COUNT * int(np.ceil(needed / FIRST_COUNT))
-    refuse_if_too_large(64 * count, "the law", "use a larger unit, or none")
+    check_size("the law", (2, 64, count), "use a larger unit, or none")
     complaint = "frequencies are fewer than the multiples of unit in the sum's range; raise them"
     valid = require(needed <= count, complaint)
     values = transform(jnp.asarray(2 * np.pi * np.arange(count, dtype=complex) / count) / unit)

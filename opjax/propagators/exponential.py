@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Inexact
 
 from opjax._fields import NON_NEGATIVE, is_traced
-from opjax.errors import LimitError, OpjaxError
+from opjax.errors import LimitError, OpjaxError, check_size
 from opjax.generators.base import AbstractGenerator, Banded, Dense, GeneratorLike, as_generator
-from opjax.generators.inputs import in_domain, refuse_if_too_large
+from opjax.generators.inputs import in_domain
 from opjax.generators.validity import validity_factor
 from opjax.propagators.short_step import euler_step, taylor_step
 from opjax.propagators.squaring import MAX_SQUARINGS, square_repeatedly
@@ -44,9 +44,9 @@ def propagator(
     # Without this, jit would hide constant rates from the checks.
     with jax.ensure_compile_time_eval():
         operator, time = as_generator(generator), in_domain("t", t, NON_NEGATIVE)
-    refuse_if_too_large(
-        _kernel_count(operator, time) * operator.size**2,
+    check_size(
         "the kernel",
+        (2, _kernel_count(operator, time), operator.size**2),
         "use fewer states or a smaller batch, or `backward` or `forward` with steps",
     )
     if check:

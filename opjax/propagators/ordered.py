@@ -9,9 +9,9 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from opjax._fields import NON_NEGATIVE
-from opjax.errors import OpjaxError
+from opjax.errors import OpjaxError, check_size
 from opjax.generators.base import AbstractGenerator, GeneratorLike, as_generator
-from opjax.generators.inputs import in_domain, refuse_if_too_large, whole_number
+from opjax.generators.inputs import in_domain, whole_number
 from opjax.generators.validity import validity_factor
 from opjax.propagators.exponential import batch_shape, exponential
 from opjax.propagators.squaring import product
@@ -44,7 +44,7 @@ def constant_pieces(dynamics: Dynamics, dates: ArrayLike, steps: int | None) -> 
         durations = jnp.repeat(durations / parts, parts)
     else:
         generators = as_generator(dynamics)
-    refuse_if_too_large(generators.size**2, "the kernel", "use fewer states")
+    check_size("the kernel", (2, generators.size**2), "use fewer states")
     durations = durations * validity_factor(generators)
     if batch_shape(generators) == ():
         generators = jax.tree.map(lambda a: jnp.repeat(a[None], ends.size, 0), generators)

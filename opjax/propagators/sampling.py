@@ -8,15 +8,8 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from opjax._fields import NON_NEGATIVE
-from opjax.errors import OpjaxError
-from opjax.generators.inputs import (
-    as_inexact,
-    in_domain,
-    refuse_if_too_large,
-    require,
-    state_values,
-    whole_number,
-)
+from opjax.errors import OpjaxError, check_size
+from opjax.generators.inputs import as_inexact, in_domain, require, state_values, whole_number
 
 
 def initial_law(start: ArrayLike, size: int) -> Float[Array, " n"]:
@@ -46,7 +39,7 @@ def joint_law(kernels: ArrayLike, start: ArrayLike) -> Float[Array, "..."]:
     """
     stack = checked_kernels(kernels)
     periods, size, _ = stack.shape
-    refuse_if_too_large(size**periods, "the joint law", "use fewer dates, or `sample_paths`")
+    check_size("the joint law", (2, size**periods), "use fewer dates, or `sample_paths`")
     law = (initial_law(start, size)[:, None] * stack[0]).sum(0)
     for kernel in stack[1:]:
         law = law[..., None] * kernel
@@ -60,7 +53,7 @@ def sample_paths(
     stack = checked_kernels(kernels)
     periods, size, _ = stack.shape
     whole_number("paths", paths, 1)
-    refuse_if_too_large(paths * periods, "the paths", "draw them in batches")
+    check_size("the paths", (2, paths, periods), "draw them in batches")
     draws = jax.random.uniform(key, (periods + 1, paths), stack.dtype)
     return _walk(draws, stack, initial_law(start, size))
 

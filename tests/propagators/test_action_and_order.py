@@ -60,3 +60,5 @@ def test_sampled_paths_follow_the_joint_law():
     assert stats.chisquare(counts, 100_000 * expected).pvalue > 0.001
     with pytest.raises(OpjaxError, match="start must be a state"):
         joint_law(kernels, 3)
+    with pytest.raises(OpjaxError, match=r"joint law would take .* use fewer dates"):
+        joint_law(np.tile(kernels, (400, 1, 1)), 1)  # more numbers than a float can count
