@@ -1,5 +1,6 @@
 """The `opjax` command. Commands import what they need when they run, so that help is quick."""
 
+import gc
 import sys
 import warnings
 from typing import Annotated
@@ -42,6 +43,8 @@ def _describe(
 
 def main(arguments: list[str] | None = None) -> None:
     """Run a command and exit: with 0 on success, 1 if a trade failed, 2 on unusable input."""
+    if arguments is None:  # the process is ours, and searching JAX for garbage takes half a second
+        gc.freeze()
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: complain(f"warning: {message}")
         try:
