@@ -79,9 +79,11 @@ def terms_price(
     if elapsed is not None and knock is not None and knock.rebate_waits:
         is_hit = is_beyond(spot, (knock.lower, knock.upper))
         price = jnp.where(is_hit, price / market.discount(elapsed), price)
-    # Jumps widen the lattice, which leaves few cells across a free boundary.
     is_free = any(event.dates.is_continuous for event in terms.events)
-    is_uneven = is_free and isinstance(model, AbstractSpotModel) and Dynamics(model).has_dense_jumps
+    if not (is_free and isinstance(model, AbstractSpotModel)):
+        return LevelPrice(price)
+    # Jumps or a second factor widen the lattice, which leaves few cells across a free boundary.
+    is_uneven = Dynamics(model).has_dense_jumps or Dynamics(model).has_factor
     return LevelPrice(price, correction_share=0.1 * is_uneven)
 
 
