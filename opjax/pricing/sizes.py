@@ -31,6 +31,9 @@ _TWO_FACTOR_CELLS, _KERNEL_CELLS, _LEAST_CELLS = 32, 24, 16
 # Values vary slowly with a second factor, so its chain needs a quarter to a third as many cells.
 # Barriers and free boundaries need theirs most along spot.
 _FACTOR_CELLS, _FEWER_FACTOR_CELLS = 8, 6
+# Where collocation converges geometrically, extrapolation would magnify the middle level's error.
+# So that level takes the finest's nodes, and the coarsest fewer, to show the error in the estimate.
+_GEOMETRIC_SIZES = {2: 3, 3: 4, 4: 4}
 _CLOSE_DATES, _CLOSE_TERMS = 100, 24  # with more, a kink has no time to spread between two
 
 # A continuous right is exercised size^2 times in each of this many stretches, so that its error
@@ -177,7 +180,11 @@ def _mesh(
         cells, factor_cells = _KNOCK_OUT_CELLS, _FEWER_FACTOR_CELLS
     is_small, is_fixed = solver.forms_kernels or purpose != "events", purpose == "move sum"
     if is_small and dynamics.suits_collocation:  # a chain wins only with twice the nodes or more
-        return Mesh(min(cells, _KERNEL_CELLS), 8 + 2 * level.detail, True, is_fixed=is_fixed)
+        # A barrier or a free boundary leaves values rough in the factor where vol vanishes.
+        is_geometric = purpose == "events" and not dates.is_continuous and terms.knock is None
+        size = _GEOMETRIC_SIZES[level.size] if is_geometric else level.size
+        nodes = 8 + 2 * size * level.resolution
+        return Mesh(min(cells, _KERNEL_CELLS), nodes, True, is_fixed=is_fixed)
     if is_small:
         cells, factor_cells = (
             _LEAST_CELLS,
