@@ -53,6 +53,7 @@ def test_hull_white_is_recovered_from_swaptions_quoted_in_three_ways():
         "mean_error",
         "max_error",
         "converged",
+        "solver",
     ]
     assert fit.to_frame().model.tolist() == pytest.approx(values, rel=2e-4)
 
