@@ -6,7 +6,7 @@ from pathlib import Path
 import jax
 import pytest
 
-from opjax._compile import free_programs_if_crowded
+from opjax._programs.compiling import free_programs, is_crowded
 
 jax.config.update("jax_enable_x64", True)
 # Tests spend their time compiling, which this cuts to a third. Examples run without it.
@@ -23,7 +23,9 @@ SHARED = Path(__file__).resolve().parent.parent / "shared"
 
 @pytest.fixture(autouse=True)
 def _room_for_programs():
-    free_programs_if_crowded()
+    if is_crowded():
+        free_programs()
+        jax.clear_caches()
 
 
 @pytest.fixture(scope="session")

@@ -5,6 +5,7 @@ import importlib as _importlib
 from opjax import black as black
 from opjax import contracts, models
 from opjax._devices import on_all_devices
+from opjax._programs import cache_programs
 from opjax.calibration import Fit, Quotes, Targets, calibrate
 from opjax.contracts import *  # noqa: F403
 from opjax.errors import LimitError, OpjaxError
@@ -47,6 +48,7 @@ __all__ = [
     "Trade",
     "Valuation",
     "bootstrap_hazards",
+    "cache_programs",
     "calibrate",
     "curve_risk",
     "evaluate",

@@ -60,7 +60,8 @@ def as_floats(value: Any) -> Any:
     if numbers.dtype.kind not in "iuf":
         return value
     with jax.ensure_compile_time_eval():
-        return jnp.asarray(numbers.astype(jnp.result_type(float)))
+        # Unlike `jnp.asarray`, this compiles nothing for a new shape.
+        return jax.device_put(numbers.astype(jnp.result_type(float)))
 
 
 def number(
@@ -169,6 +170,19 @@ def checked_modules(tree: Any) -> Iterator[Checked]:
         if isinstance(node, Checked):
             yield node
             yield from checked_modules([getattr(node, f.name) for f in dataclasses.fields(node)])
+
+
+def is_ours(value: Any) -> bool:
+    """Whether `value` is numbers and text in opjax's classes, with no user's class or function."""
+    if value is None or isinstance(value, jax.Array | np.ndarray | np.generic):
+        return True
+    kind = type(value)
+    is_our_class = kind.__module__.partition(".")[0] == "opjax"
+    if kind in (tuple, list) or (is_our_class and isinstance(value, tuple)):
+        return all(map(is_ours, value))
+    if is_our_class and dataclasses.is_dataclass(value):
+        return all(is_ours(getattr(value, field.name)) for field in dataclasses.fields(value))
+    return kind in (str, bool, int, float)
 
 
 def is_valid(tree: Any) -> Bool[Array, ""]:

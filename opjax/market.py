@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 from opjax._fields import POSITIVE, REAL, Checked, Domain, Rule, as_floats, increasing, number
 
 KNOT_TIME = Domain("a time in years from today, above 0", lower=0.0, strict=True, is_time=True)
+NEVER = 1e9  # years: the date of padding, which no contract reaches
 
 
 class Curve(Checked):
@@ -31,13 +32,27 @@ class Curve(Checked):
         yield self.times.size > 0, "give at least one of `times`"
         yield increasing("times", self.times)
 
+    @jax.jit
     def integral(self, time: Float[ArrayLike, "*shape"]) -> Float[Array, "*shape"]:
         """The forward rate integrated from today to `time`."""
         starts = jnp.concatenate([jnp.zeros(1), self.times[:-1]])
         totals = jnp.concatenate([jnp.zeros(1), self.times * self.rates])
-        forwards = jnp.diff(totals) / (self.times - starts)
-        piece = jnp.searchsorted(self.times[:-1], time, method="compare_all")
-        return totals[piece] + forwards[piece] * (time - starts[piece])
+        piece = jnp.searchsorted(self._breaks(), time, method="compare_all")
+        start, total = starts[piece], totals[piece]
+        return total + (totals[piece + 1] - total) / (self.times[piece] - start) * (time - start)
+
+    def _breaks(self) -> Float[Array, " breaks"]:
+        return self.times[:-1]
+
+
+class PaddedCurve(Curve):
+    """A curve that ends in repeats of its last knot."""
+
+    def field_rules(self) -> Iterator[Rule]:
+        return iter(())  # only a curve that meets them is padded
+
+    def _breaks(self) -> Float[Array, " breaks"]:
+        return jnp.where(self.times[:-1] < self.times[-1], self.times[:-1], NEVER)
 
 
 def _integral(rate: Curve | Array, time: ArrayLike) -> Array:
@@ -92,6 +107,7 @@ class Market(Checked):
         """Rate less yield, integrated from today to `time` (years)."""
         return _integral(self.rate, time) - _integral(self.dividend_yield, time)
 
+    @jax.jit
     def forward_rates(self, time: Float[ArrayLike, ""]) -> tuple[Array, Array]:
         """The forward rate, and that less the forward yield, at `time`."""
         time = jnp.asarray(time, dtype=float)
@@ -101,7 +117,7 @@ class Market(Checked):
     def breaks(self) -> Float[Array, " breaks"]:
         """The times at which a forward rate or yield changes."""
         curves = [c for c in (self.rate, self.dividend_yield) if isinstance(c, Curve)]
-        return jnp.concatenate([jnp.zeros(0), *(curve.times[:-1] for curve in curves)])
+        return jnp.concatenate([jnp.zeros(0), *(curve._breaks() for curve in curves)])
 
     def forward(self, time: Float[ArrayLike, "*shape"]) -> Float[Array, "*shape"]:
         """The forward price for delivery at `time` (years), cash dividends deducted."""
@@ -109,5 +125,6 @@ class Market(Checked):
         if self.dividends is not None:
             dates, cash = self.dividends.T
             paid = dates <= jnp.asarray(time)[..., None]
-            spot = spot - jnp.sum(paid * (cash * jnp.exp(-self.carry(dates))), axis=-1)
+            worth = cash * jnp.exp(-self.carry(jnp.where(dates < NEVER, dates, 0)))
+            spot = spot - jnp.sum(paid * worth, axis=-1)
         return spot * jnp.exp(self.carry(time))

@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 
 from opjax import __version__
+from opjax.cli._cache import cache
 from opjax.cli._calibrate import calibrate
 from opjax.cli._demo import demo
 from opjax.cli._price import price
@@ -22,7 +23,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for _command in (demo, calibrate, price):
+for _command in (demo, calibrate, price, cache):
     app.command()(_command)
 
 

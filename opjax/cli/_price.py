@@ -1,7 +1,9 @@
 """The `price` command."""
 
+import contextlib
 import json
 import math
+from collections.abc import Generator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -21,6 +23,7 @@ if TYPE_CHECKING:
     from opjax.io._trades import Defaults
 
 Answer = dict[str, Any]
+_INTERRUPTED = 130  # the shell's status for Ctrl-C
 
 
 def price(
@@ -50,19 +53,15 @@ def price(
     check_writable([trades, fit], [csv])
     configure_jax()
     from opjax.io._trades import make_calendar, read_trades
-    from opjax.risk import price_book
+    from opjax.risk.books import BookValues, book_rows, completed_book
 
     defaults = _defaults(fit)
     calendar = make_calendar(valuation_date, day_count, defaults.calendar)
     book = read_trades(trades, defaults._replace(calendar=calendar))
-    values = price_book(
-        book, market=defaults.market, greeks=risk, tolerance=tolerance, solver=solver_named(solver)
-    )
+    chosen = solver_named(solver)
+    book = completed_book(book, None, defaults.market, resolution=1)
+    values = BookValues(_shown(book_rows(book, risk, tolerance, 1, chosen), len(book), as_json))
     answers = values.rows
-    if as_json:
-        print("\n".join(map(json.dumps, answers)))
-    else:
-        print_table(answers)
     if any("quantity" in answer for answer in answers) and not as_json:
         totals = (f"{k} {_cell(k, v)}" for k, v in values.totals.items() if k != "failed")
         print("\ntotal:", ", ".join(totals))
@@ -71,6 +70,33 @@ def price(
     if failures := sum("failed" in answer for answer in answers):
         complain(f"{failures} of {len(answers)} trades failed")
         raise typer.Exit(1)
+
+
+def _shown(
+    found: Generator[tuple[int, Answer], None, None], count: int, as_json: bool
+) -> list[Answer]:
+    """The rows in order. Each line of JSON is printed as soon as all before it are."""
+    rows: dict[int, Answer] = {}
+    printed = 0
+    try:
+        with contextlib.closing(found):
+            for place, row in found:
+                rows[place] = row
+                while as_json and printed in rows:
+                    line, printed = json.dumps(rows[printed]) + "\n", printed + 1
+                    print(line, end="", flush=True)
+    except KeyboardInterrupt:
+        done = [rows[place] for place in sorted(rows) if place >= printed]
+        if as_json:
+            print("".join(json.dumps(row) + "\n" for row in done), end="", flush=True)
+        elif done:
+            print_table(done)
+        complain(f"interrupted after {len(rows):,} of {count:,} trades; only those are shown")
+        raise typer.Exit(_INTERRUPTED) from None
+    answers = [rows[place] for place in range(count)]
+    if not as_json:
+        print_table(answers)
+    return answers
 
 
 def _defaults(path: Path | None) -> "Defaults":

@@ -1,12 +1,14 @@
 """What every command shares: JAX's settings, checks on paths, and safe text for a terminal."""
 
-import os
+import contextlib
 import sys
 from pathlib import Path
 from typing import Annotated
 
+import jax
 import typer
 
+from opjax._programs import cache_programs
 from opjax.errors import OpjaxError
 from opjax.solvers import AbstractSolver, Squaring, Stepping
 
@@ -44,24 +46,8 @@ def check_writable(inputs: list[Path | None], outputs: list[Path | None]) -> Non
         taken.append(target)
 
 
-def _cache_folder() -> Path:
-    if base := os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA"):
-        return Path(base, "opjax")
-    return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache") / "opjax"
-
-
 def configure_jax() -> None:
     """Turn on float64, and keep compiled programs between runs if there is a place for them."""
-    import jax
-
     jax.config.update("jax_enable_x64", True)
-    if os.environ.get("JAX_COMPILATION_CACHE_DIR"):
-        return
-    try:
-        folder = _cache_folder()
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    except (OSError, RuntimeError):
-        return
-    if os.access(folder, os.W_OK):
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+    with contextlib.suppress(RuntimeError):  # the user has no home
+        cache_programs()

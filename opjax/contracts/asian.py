@@ -2,13 +2,15 @@
 
 import dataclasses
 from collections.abc import Iterator
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from opjax._fields import NON_NEGATIVE, POSITIVE, TIME, Rule, choice, number
-from opjax.contracts.schedule import Schedule, schedule, schedule_rules
+from opjax.contracts.schedule import Schedule, length_of, schedule, schedule_rules
 from opjax.contracts.sums import AbstractComposed, LevelSum, Pricer
+from opjax.contracts.vanilla import sign_of
 from opjax.lattice.richardson import LevelPrice
 from opjax.market import Market
 from opjax.paths.shortfall import ShortfallLaw
@@ -39,6 +41,10 @@ class Asian(AbstractComposed):
     include_spot: bool = choice(True, False, default=False)
     past_average: Float[Array, ""] | None = number(POSITIVE, default=None)
     past_weight: Float[Array, ""] | None = number(NON_NEGATIVE, default=None)
+    _dated_fields: ClassVar = {"fixings": ()}
+
+    def _free_side(self) -> str | None:
+        return "kind"
 
     def field_rules(self) -> Iterator[Rule]:
         yield from schedule_rules("fixings", self.fixings, self.expiry)
@@ -52,6 +58,7 @@ class Asian(AbstractComposed):
         )
 
     def value_from(self, pricer: Pricer) -> LevelPrice:
+        is_call = sign_of(self.kind) > 0
         spot, is_log = pricer.market.checked_spot, self.average == "geometric"
 
         def measured(level: Array) -> Array:
@@ -60,7 +67,8 @@ class Asian(AbstractComposed):
         # An instant's integral is kept from being 0 / 0.
         instant = float(jnp.finfo(spot.dtype).eps)
         expiry = jnp.where(self.expiry > instant, self.expiry, instant)
-        weight = expiry if self.fixings.is_continuous else self.fixings.size + self.include_spot
+        weight = length_of(self.fixings) + self.include_spot
+        weight = expiry if self.fixings.is_continuous else weight
         known = self.include_spot * measured(spot)
         if self.past_average is not None and self.past_weight is not None:
             weight += self.past_weight
@@ -80,16 +88,17 @@ class Asian(AbstractComposed):
             law = pricer.law(rest, lambda _: level, growth=True)
             put = jnp.vectorize(lambda top: _put_on_exponential(law, top))(level)
             parity = jnp.asarray(law.growth) - jnp.exp(level) * law.mass
-            return LevelPrice(spot * jnp.exp(known) * (put + (self.kind == "call") * parity))
+            return LevelPrice(spot * jnp.exp(known) * (put + is_call * parity))
         left = self.strike - known
         law = pricer.law(rest, lambda _: left)
-        return LevelPrice(law.call(left) if self.kind == "call" else law.put(left))
+        return LevelPrice(law.put(left) + is_call * (law.total - left * law.mass))
 
     def _floating(self, pricer: Pricer, rest: LevelSum, known: Array) -> Array:
+        is_put = sign_of(self.kind) < 0
         if self.average == "arithmetic":
             gap = dataclasses.replace(rest, last=lambda state: -state.level, is_positive=False)
             law = pricer.law(gap, lambda _: -known)
-            return law.put(-known) if self.kind == "call" else law.call(-known)
+            return law.put(-known) + is_put * (law.total + known * law.mass)
         # The final spot times a put on the ratio of the average to it.
         log_ratio = dataclasses.replace(
             rest,
@@ -98,7 +107,7 @@ class Asian(AbstractComposed):
         )
         law = pricer.law(log_ratio, lambda _: -known, growth=True)
         parity = jnp.asarray(law.growth) - jnp.exp(-known) * law.mass
-        return jnp.exp(known) * (_put_on_exponential(law, -known) + (self.kind == "put") * parity)
+        return jnp.exp(known) * (_put_on_exponential(law, -known) + is_put * parity)
 
     def least_price(self, market: Market) -> float:
         return 0.0

@@ -1,6 +1,7 @@
 """Notes that repay early when spot is high."""
 
 from collections.abc import Iterator
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +10,7 @@ from jaxtyping import Array, Float
 from opjax._fields import NON_NEGATIVE, POSITIVE, TIME, Rule, choice, number
 from opjax.contracts.barrier import is_beyond, reaches
 from opjax.contracts.events import columns
-from opjax.contracts.schedule import Schedule, schedule, schedule_rules
+from opjax.contracts.schedule import Schedule, length_of, schedule, schedule_rules
 from opjax.contracts.terms import AbstractProduct, Event, Knock, State, Terms, Values
 from opjax.market import Market
 
@@ -42,6 +43,7 @@ class Autocallable(AbstractProduct):
     missed: Float[Array, ""] = number(NON_NEGATIVE, default=0.0)
     knock_in: Float[Array, ""] | None = number(POSITIVE, default=None)
     monitoring: Schedule = schedule(default="continuous")
+    _dated_fields: ClassVar = {"observations": ("call_level", "coupon_level"), "monitoring": ()}
 
     def field_rules(self) -> Iterator[Rule]:
         yield from schedule_rules("observations", self.observations, self.expiry, continuous=False)
@@ -73,7 +75,7 @@ class Autocallable(AbstractProduct):
 
         def observe(state: State, values: Values) -> Values:
             call, trigger = calls[state.index], triggers[state.index]
-            may_call = (state.index < count - 1) | ~ends_on_a_date
+            may_call = (state.index < length_of(self.observations) - 1) | ~ends_on_a_date
             is_called, pays = may_call * reaches(state, call), reaches(state, trigger)
             both = may_call * reaches(state, jnp.maximum(call, trigger))
             reset = values[..., cleared]

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Iterator
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
@@ -9,10 +10,17 @@ from jaxtyping import Array, ArrayLike, Float
 from opjax._fields import NON_NEGATIVE, POSITIVE, REAL, TIME, Rule, choice, number, part
 from opjax.contracts.schedule import Schedule, schedule, schedule_rules
 from opjax.contracts.terms import AbstractProduct, Event, Knock, State, Terms, Update, Values
-from opjax.contracts.vanilla import AbstractOption, Payoff
+from opjax.contracts.vanilla import AbstractOption, Payoff, sign_of
 from opjax.market import Market
 
 Levels = tuple[Array | None, Array | None]
+
+
+class Side(NamedTuple):
+    """One barrier, which is above spot if `sign` is 1 and below if it is -1."""
+
+    level: Array
+    sign: ArrayLike
 
 
 def reaches(state: State, level: Array) -> Values:
@@ -20,14 +28,18 @@ def reaches(state: State, level: Array) -> Values:
     return 1 - state.positive(level - state.level)
 
 
-def between(state: State, levels: Levels) -> Values:
+def between(state: State, levels: Levels | Side) -> Values:
     """The indicator of spot lying between the lower and the upper level, where they exist."""
+    if isinstance(levels, Side):
+        return state.positive(levels.sign * (levels.level - state.level))
     lower, upper = levels
     is_above_lower = jnp.ones_like(state.level) if lower is None else state.above(lower)
     return is_above_lower if upper is None else is_above_lower - reaches(state, upper)
 
 
-def is_beyond(spot: Array, levels: Levels, slack: float = 0.0) -> Array:
+def is_beyond(spot: Array, levels: Levels | Side, slack: float = 0.0) -> Array:
+    if isinstance(levels, Side):
+        return levels.sign * (spot - levels.level) >= slack * levels.level
     lower, upper = levels
     is_low = False if lower is None else spot <= lower * (1 - slack)
     return jnp.logical_or(is_low, False if upper is None else spot >= upper * (1 + slack))
@@ -125,12 +137,18 @@ class Barrier(_AbstractBarrier):
     knock: str = choice("in", "out")
     monitoring: Schedule = schedule(default="continuous")
     rebate: Float[Array, ""] = number(NON_NEGATIVE, default=0.0)
+    _dated_fields: ClassVar = {"monitoring": ()}
+
+    def _free_side(self) -> str | None:
+        return None if self.monitoring.is_continuous else "direction"
 
     def field_rules(self) -> Iterator[Rule]:
         return schedule_rules("monitoring", self.monitoring, self.option.expiry)
 
     @property
-    def _levels(self) -> Levels:
+    def _levels(self) -> Any:
+        if not self.monitoring.is_continuous:  # the lattice is then the same for either side
+            return Side(self.barrier, sign_of(self.direction))
         return (None, self.barrier) if self.direction == "up" else (self.barrier, None)
 
     def terms(self, market: Market, detail: int) -> Terms:
@@ -149,6 +167,7 @@ class DoubleBarrier(_AbstractBarrier):
     knock: str = choice("in", "out")
     monitoring: Schedule = schedule(default="continuous")
     rebate: Float[Array, ""] = number(NON_NEGATIVE, default=0.0)
+    _dated_fields: ClassVar = {"monitoring": ()}
 
     def field_rules(self) -> Iterator[Rule]:
         yield self.lower < self.upper, "`lower` must be below `upper`"
@@ -160,6 +179,17 @@ class DoubleBarrier(_AbstractBarrier):
 
     def least_price(self, market: Market) -> ArrayLike | None:
         return self._least(market, (self.lower, self.upper), self.knock, self.monitoring)
+
+
+def inner_option(contract: Any) -> Any:
+    """The contract that holds the strike: a barrier's option, or any other contract itself."""
+    return contract.option if isinstance(contract, _AbstractBarrier) else contract
+
+
+def strike_list(contract: Any) -> Array | None:
+    """The strikes of an option, alone or with a barrier, if it has a list of them."""
+    option = inner_option(contract)
+    return option.strike if isinstance(option, AbstractOption) and option.strike.ndim else None
 
 
 class Touch(AbstractProduct):
@@ -175,6 +205,7 @@ class Touch(AbstractProduct):
     cash: Float[Array, ""] = number(REAL, default=1.0)
     pay_at: str = choice("hit", "expiry", default="expiry")
     monitoring: Schedule = schedule(default="continuous")
+    _dated_fields: ClassVar = {"monitoring": ()}
 
     def field_rules(self) -> Iterator[Rule]:
         yield self.lower is not None or self.upper is not None, "give `lower`, `upper` or both"

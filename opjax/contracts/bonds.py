@@ -81,6 +81,11 @@ class CallableBond(AbstractProduct):
     face: Float[Array, ""] = number(POSITIVE, default=1.0)
     accrual_start: Float[Array, ""] = number(PAST, default=0.0)
     underlying: ClassVar[str] = "rate"
+    _dated_fields: ClassVar = {
+        "payments": (),
+        "call_dates": ("call_price",),
+        "put_dates": ("put_price",),
+    }
 
     def field_rules(self) -> Iterator[Rule]:
         yield from payment_rules("payments", self.payments, self.maturity)
@@ -127,6 +132,7 @@ class Convertible(AbstractComposed):
     put_dates: Schedule | None = schedule(default=None)
     put_price: Float[Array, "*puts"] = number(POSITIVE, ndim=(0, 1), default=1.0)
     accrual_start: Float[Array, ""] = number(PAST, default=0.0)
+    _dated_fields: ClassVar = {"payments": (), "observations": (), "put_dates": ("put_price",)}
 
     def field_rules(self) -> Iterator[Rule]:
         yield from payment_rules("payments", self.payments, self.maturity)

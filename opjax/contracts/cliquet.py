@@ -1,6 +1,7 @@
 """Options whose strikes are set in the future."""
 
 from collections.abc import Iterator
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -62,6 +63,7 @@ class Cliquet(AbstractComposed):
     notional: Float[Array, ""] = number(REAL, default=1.0)
     past_sum: Float[Array, ""] = number(REAL, default=0.0)
     last_fixing: Float[Array, ""] | None = number(POSITIVE, default=None)
+    _dated_fields: ClassVar = {"periods": ()}
 
     def field_rules(self) -> Iterator[Rule]:
         yield from schedule_rules("periods", self.periods, self.expiry, continuous=False)

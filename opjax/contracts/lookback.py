@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Self
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -34,6 +34,7 @@ class Lookback(AbstractComposed):
     monitoring: Schedule = schedule(default="continuous")
     running_max: Float[Array, ""] | None = number(POSITIVE, default=None)
     running_min: Float[Array, ""] | None = number(POSITIVE, default=None)
+    _dated_fields: ClassVar = {"monitoring": ()}
 
     @property
     def _sign(self) -> int:

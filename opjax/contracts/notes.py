@@ -15,6 +15,7 @@ from opjax.contracts.rates import period_rate
 from opjax.contracts.schedule import (
     Schedule,
     accruals,
+    length_of,
     payment_rules,
     schedule,
     schedule_rules,
@@ -54,6 +55,8 @@ class Snowball(AbstractProduct):
     notional: Float[Array, ""] = number(POSITIVE, default=1.0)
     accrual_start: Float[Array, ""] = number(PAST, default=0.0)
     underlying: ClassVar[str] = "rate"
+    _uses_detail: ClassVar[bool] = True
+    _dated_fields: ClassVar = {"payments": ("spread",)}
 
     def field_rules(self) -> Iterator[Rule]:
         yield from payment_rules("payments", self.payments, self.maturity)
@@ -70,8 +73,10 @@ class Snowball(AbstractProduct):
         """A column for each coupon rate of the current period, then a bond to its end."""
         periods = accruals(self.payments, self.maturity, self.accrual_start)
         spreads = jnp.append(jnp.broadcast_to(self.spread, (periods.size - 1,)), 0)
+        last = length_of(self.payments) - 1
+        rises = jnp.where(np.arange(periods.size) < last, jnp.abs(spreads) + 0.01, 0)
         # Far above the floor, value is linear in the coupon unless there is a cap.
-        far = jax.lax.stop_gradient(self.first_coupon + jnp.sum(jnp.abs(spreads) + 0.01))
+        far = jax.lax.stop_gradient(self.first_coupon + 0.01 + rises.sum())
         top = far if self.cap is None else self.cap
         width = (jnp.minimum(far, top) - self.floor) / 10
         angles = jnp.arcsinh((top - self.floor) / width) * np.linspace(
@@ -80,7 +85,7 @@ class Snowball(AbstractProduct):
         rates = self.floor + width * jnp.sinh(angles)
 
         def fixed(state: State, note: Values, bond: Values) -> Values:
-            period = periods[jnp.minimum(state.index + 1, periods.size - 1)]
+            period = periods[jnp.minimum(state.index + 1, last)]
             rate = rates + spreads[state.index] - self.gearing * period_rate(bond, period)
             free = recall(note, rates, rate)
             value = free + state.positive(self.floor - rate) * (note[..., :1] - free)
@@ -91,7 +96,7 @@ class Snowball(AbstractProduct):
 
         def roll(state: State, values: Values) -> Values:
             note, bond = values[..., :-1], values[..., -1:]
-            note = jnp.where(state.index < periods.size - 1, fixed(state, note, bond), note)
+            note = jnp.where(state.index < last, fixed(state, note, bond), note)
             note = _called_at_par(state, note, self.first_call, self.maturity)
             return columns(note + rates * periods[state.index], 1.0)
 
@@ -123,6 +128,7 @@ class RangeAccrual(AbstractProduct):
     notional: Float[Array, ""] = number(POSITIVE, default=1.0)
     accrued: Float[Array, ""] = number(REAL, default=0.0)
     underlying: ClassVar[str] = "any"
+    _dated_fields: ClassVar = {"observations": (), "payments": ()}
 
     def field_rules(self) -> Iterator[Rule]:
         yield self.lower is not None or self.upper is not None, "give `lower`, `upper` or both"

@@ -6,9 +6,16 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from opjax._fields import NON_NEGATIVE, POSITIVE, REAL, TIME, Rule, choice, increasing, number
+from opjax._fields import NON_NEGATIVE, POSITIVE, REAL, TIME, Rule, choice, number
 from opjax.contracts.events import columns
-from opjax.contracts.schedule import Schedule, schedule, schedule_rules
+from opjax.contracts.schedule import (
+    Schedule,
+    all_but_last,
+    increasing_dates,
+    listed,
+    schedule,
+    schedule_rules,
+)
 from opjax.contracts.terms import AbstractProduct, Event, State, Terms, Values
 from opjax.contracts.vanilla import sign_of
 from opjax.market import Market
@@ -47,6 +54,9 @@ class BondOption(AbstractProduct):
     face: Float[Array, ""] = number(POSITIVE, default=1.0)
     underlying: ClassVar[str] = "rate"
 
+    def _free_side(self) -> str | None:
+        return "kind"
+
     def field_rules(self) -> Iterator[Rule]:
         yield self.expiry <= self.bond_maturity, "`expiry` must not be after `bond_maturity`"
 
@@ -73,21 +83,27 @@ class CapFloor(AbstractProduct):
     dates: Float[Array, " dates"] = number(TIME, ndim=1)
     notional: Float[Array, ""] = number(POSITIVE, default=1.0)
     underlying: ClassVar[str] = "rate"
+    _dated_fields: ClassVar = {"dates": ()}
+
+    def _free_side(self) -> str | None:
+        return "kind"
 
     def field_rules(self) -> Iterator[Rule]:
         yield self.dates.size >= 2, "`dates` needs the first fixing and at least one payment"
-        yield increasing("`dates`", self.dates)
+        yield increasing_dates("dates", listed(self.dates))
 
     def terms(self, market: Market, detail: int) -> Terms:
+        dates = listed(self.dates)
+        times, fixings = dates.dates(0.0), all_but_last(dates)
+
         def fix(state: State, values: Values) -> Values:
             value, bond = values[..., :1], values[..., 1:]
-            gain = 1 - bond * (1 + self.strike * jnp.diff(self.dates)[state.index])
+            gain = 1 - bond * (1 + self.strike * jnp.diff(times)[state.index])
             return columns(
                 value + self.notional * state.maximum(sign_of(self.kind) * gain, 0.0), 1.0
             )
 
-        events = (Event(Schedule(self.dates[:-1]), fix),)
-        return Terms(self.dates[-1], _nothing_and_a_bond, 2, events)
+        return Terms(times[-1], _nothing_and_a_bond, 2, (Event(fixings, fix),))
 
     def least_price(self, market: Market) -> ArrayLike:
         return 0.0
@@ -109,21 +125,25 @@ class Swaption(AbstractProduct):
     accrual: Float[Array, "*payments"] = number(POSITIVE, ndim=(0, 1))
     notional: Float[Array, ""] = number(POSITIVE, default=1.0)
     underlying: ClassVar[str] = "rate"
+    _dated_fields: ClassVar = {"exercise_dates": (), "payment_dates": ("accrual",)}
+
+    def _free_side(self) -> str | None:
+        return "kind"
 
     def field_rules(self) -> Iterator[Rule]:
         yield self.payment_dates.size > 0, "give at least one of `payment_dates`"
         yield (
-            self.accrual.shape in ((), self.payment_dates.shape),
+            self.accrual.shape in ((), (self.payment_dates.size,)),
             "`accrual` must be one number, or one for each of `payment_dates`",
         )
-        yield increasing("`payment_dates`", self.payment_dates)
-        last = self.payment_dates[-1]
+        yield increasing_dates("payment_dates", listed(self.payment_dates))
+        last = listed(self.payment_dates).dates(0.0)[-1]
         yield from schedule_rules("exercise_dates", self.exercise_dates, last, continuous=False)
         yield self.exercise_dates.count is None, "`exercise_dates` must be a list, such as [5.0]"
 
     def terms(self, market: Market, detail: int) -> Terms:
-        last = self.payment_dates[-1]
-        coupons = jnp.broadcast_to(self.strike * self.accrual, self.payment_dates.shape)
+        payments = listed(self.payment_dates)
+        coupons = jnp.broadcast_to(self.strike * self.accrual, (payments.size,))
 
         def pay(state: State, values: Values) -> Values:
             return values + coupons[state.index] * jnp.array([0.0, 1.0])
@@ -133,8 +153,8 @@ class Swaption(AbstractProduct):
             swap = sign_of(self.kind) * self.notional * (1 - fixed_leg)
             return columns(state.maximum(swap, option), fixed_leg)
 
-        events = (Event(Schedule(self.payment_dates), pay), Event(self.exercise_dates, decide))
-        return Terms(last, _nothing_and_a_bond, 2, events)
+        events = (Event(payments, pay), Event(self.exercise_dates, decide))
+        return Terms(payments.dates(0.0)[-1], _nothing_and_a_bond, 2, events)
 
     def least_price(self, market: Market) -> ArrayLike:
         return 0.0

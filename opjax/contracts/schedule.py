@@ -8,10 +8,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from opjax._fields import Rule, as_floats, increasing
 from opjax.errors import LimitError
+from opjax.market import NEVER
 
 MAX_DATES = 20_000
 
@@ -43,6 +44,41 @@ class Schedule(eqx.Module):
         if self.times is not None:
             return np.asarray(self.times).tolist()
         return self.count or "continuous"
+
+
+class PaddedSchedule(Schedule):
+    """Listed times, of which those after the first `used` only repeat the last."""
+
+    used: Int[ArrayLike, ""] = eqx.field(kw_only=True)
+
+
+def length_of(dates: Schedule) -> Any:
+    """The number of dates, padding apart. Unlike `Schedule.size`, it may be traced."""
+    return dates.used if isinstance(dates, PaddedSchedule) else dates.size
+
+
+def listed(times: Float[Array, " dates"] | Schedule) -> Schedule:
+    """A field that is a plain list of times, or a schedule once it is padded, as a schedule."""
+    return times if isinstance(times, Schedule) else Schedule(times)
+
+
+def all_but_last(dates: Schedule) -> Schedule:
+    times = dates.dates(0.0)[:-1]
+    if not isinstance(dates, PaddedSchedule):
+        return Schedule(times)
+    return PaddedSchedule(jnp.minimum(times, times[dates.used - 2]), used=dates.used - 1)
+
+
+def due_dates(dates: Schedule, expiry: ArrayLike) -> Float[Array, " dates"]:
+    """The dates, with any padding put off for ever."""
+    if not isinstance(dates, PaddedSchedule):
+        return dates.dates(expiry)
+    return jnp.where(np.arange(dates.size) < dates.used, dates.dates(expiry), NEVER)
+
+
+def increasing_dates(name: str, dates: Schedule) -> Rule:
+    holds, complaint = increasing(f"`{name}`", dates.times)
+    return holds | (np.arange(1, dates.size) >= length_of(dates)), complaint
 
 
 def as_schedule(value: Any) -> Any:
@@ -78,7 +114,7 @@ def schedule_rules(
     )
     if dates.times is not None:
         yield dates.times >= 0, f"`{name}` must be times from today on; drop past ones"
-        yield increasing(f"`{name}`", dates.times)
+        yield increasing_dates(name, dates)
         yield dates.times <= expiry * (1 + 1e-7), f"`{name}` must not pass the end of the contract"
 
 

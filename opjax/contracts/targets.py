@@ -10,7 +10,14 @@ from jaxtyping import Array, ArrayLike, Float
 from opjax._fields import NON_NEGATIVE, PAST, POSITIVE, REAL, TIME, Rule, choice, number
 from opjax.contracts.events import columns
 from opjax.contracts.rates import period_rate
-from opjax.contracts.schedule import Schedule, accruals, payment_rules, schedule, schedule_rules
+from opjax.contracts.schedule import (
+    Schedule,
+    accruals,
+    length_of,
+    payment_rules,
+    schedule,
+    schedule_rules,
+)
 from opjax.contracts.terms import AbstractProduct, Event, State, Terms, Values
 from opjax.contracts.vanilla import sign_of
 from opjax.market import Market
@@ -51,6 +58,11 @@ class TARN(AbstractProduct):
     leverage: Float[Array, ""] = number(NON_NEGATIVE, default=0.0)
     notional: Float[Array, ""] = number(REAL, default=1.0)
     accrued: Float[Array, ""] = number(NON_NEGATIVE, default=0.0)
+    _uses_detail: ClassVar[bool] = True
+    _dated_fields: ClassVar = {"fixings": ()}
+
+    def _free_side(self) -> str | None:
+        return "kind"
 
     def field_rules(self) -> Iterator[Rule]:
         yield from schedule_rules("fixings", self.fixings, self.expiry, continuous=False)
@@ -94,6 +106,8 @@ class RateTARN(AbstractProduct):
     accrued: Float[Array, ""] = number(NON_NEGATIVE, default=0.0)
     accrual_start: Float[Array, ""] = number(PAST, default=0.0)
     underlying: ClassVar[str] = "rate"
+    _uses_detail: ClassVar[bool] = True
+    _dated_fields: ClassVar = {"payments": ()}
 
     def field_rules(self) -> Iterator[Rule]:
         yield from payment_rules("payments", self.payments, self.maturity)
@@ -101,7 +115,7 @@ class RateTARN(AbstractProduct):
 
     def terms(self, market: Market, detail: int) -> Terms:
         """The last column is a bond to the next payment."""
-        room = self.target - self.accrued
+        room, last = self.target - self.accrued, length_of(self.payments) - 1
         periods = accruals(self.payments, self.maturity, self.accrual_start)
         left = room * np.linspace(0, 1, _CELLS * detail + 1)
 
@@ -110,11 +124,11 @@ class RateTARN(AbstractProduct):
 
         def fix(state: State, values: Values) -> Values:
             note, bond = values[..., :-1], values[..., -1:]
-            period = periods[jnp.minimum(state.index + 1, periods.size - 1)]
+            period = periods[jnp.minimum(state.index + 1, last)]
             gain = period * (self.strike - self.gearing * period_rate(bond, period))
             ended = bond * (1 + _last_gain(self.knockout, gain, left))
             fixed = _after_gain(state, note, left, gain, bond, ended)
-            return columns(jnp.where(state.index < periods.size - 1, fixed, note), 1.0)
+            return columns(jnp.where(state.index < last, fixed, note), 1.0)
 
         def read(values: Array, spot: Array) -> Array:
             gain, bond = self.first_coupon * periods[0], values[-1]

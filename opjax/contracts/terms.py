@@ -39,6 +39,7 @@ class State:
     index: Int[Array, ""] | int = 0
     period: ArrayLike = 0.0
     smoothing: ArrayLike = 1.0
+    _last: ArrayLike | None = None  # of the nodes that are not padding
 
     @property
     def is_exact(self) -> bool:
@@ -154,6 +155,14 @@ class Terms:
 class AbstractContract(Checked):
     """A description of cash flows, as a pytree."""
 
+    _uses_detail: ClassVar[bool] = True  # for anything but the lattice, such as a grid of memory
+    # The schedules that may be padded, each with the fields that can hold a number for each date.
+    _dated_fields: ClassVar[dict[str, tuple[str, ...]]] = {}
+
+    def _free_side(self) -> str | None:
+        """A field such as `kind` that is read only by `sign_of`, so that it may be a number."""
+        return None
+
     def least_price(self, market: Market) -> ArrayLike | None:
         """A price that no model can go below, which extrapolation must respect too."""
         return None
@@ -174,6 +183,7 @@ class AbstractProduct(AbstractContract):
     """
 
     underlying: ClassVar[str] = "spot"
+    _uses_detail: ClassVar[bool] = False
 
     @abc.abstractmethod
     def terms(self, market: Market, detail: int) -> Terms:

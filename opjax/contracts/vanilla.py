@@ -1,6 +1,7 @@
 """Options on spot at one date, and options with early exercise."""
 
 from collections.abc import Callable, Iterator
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -13,9 +14,11 @@ from opjax.contracts.terms import AbstractProduct, Event, State, Terms, Values, 
 from opjax.market import Market
 
 
-def sign_of(kind: str) -> int:
-    """+1 for the kinds that gain when the underlying rises, else -1."""
-    return 1 if kind in ("call", "payer", "cap") else -1
+def sign_of(side: Any) -> Any:
+    """+1 for the words that look to a rise in the underlying, else -1. A sign stays as it is."""
+    if not isinstance(side, str):
+        return side
+    return 1 if side in ("call", "payer", "cap", "up") else -1
 
 
 class AbstractOption(AbstractProduct):
@@ -24,6 +27,9 @@ class AbstractOption(AbstractProduct):
     kind: str = choice("call", "put")
     strike: Float[Array, "*strikes"] = number(NON_NEGATIVE, ndim=(0, 1))
     expiry: Float[Array, ""] = number(TIME)
+
+    def _free_side(self) -> str | None:
+        return "kind"
 
     def _gain(self, spot: Array) -> Array:
         return sign_of(self.kind) * (spot - self.strike.ravel())
@@ -89,6 +95,7 @@ class Bermudan(AbstractOption):
     """A call or put that can be exercised on `exercise_dates`, and at `expiry`."""
 
     exercise_dates: Schedule = schedule()
+    _dated_fields: ClassVar = {"exercise_dates": ()}
 
     def field_rules(self) -> Iterator[Rule]:
         return schedule_rules("exercise_dates", self.exercise_dates, self.expiry)

@@ -1,6 +1,7 @@
 """Swaps and options on realized variance."""
 
 from collections.abc import Callable, Iterator
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +28,7 @@ class _AbstractRealized(AbstractComposed):
     past_variance: Float[Array, ""] = number(NON_NEGATIVE, default=0.0)
     past_time: Float[Array, ""] = number(NON_NEGATIVE, default=0.0)
     last_fixing: Float[Array, ""] | None = number(POSITIVE, default=None)
+    _dated_fields: ClassVar = {"observations": ()}
 
     def _realized_rules(self) -> Iterator[Rule]:
         yield from schedule_rules("observations", self.observations, self.expiry)

@@ -48,6 +48,7 @@ class Banded(AbstractGenerator):
     def to_dense(self) -> Inexact[Array, "*batch n n"]:
         return _spread_bands(self.bands)
 
+    @jax.jit
     def apply(self, values: Inexact[Array, "*batch n k"]) -> Inexact[Array, "*batch n k"]:
         padding = [(0, 0)] * (values.ndim - 2) + [(self.width, self.width), (0, 0)]
         padded = jnp.pad(values, padding)

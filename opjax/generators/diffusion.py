@@ -92,7 +92,7 @@ def checked_ends(boundary: str | tuple[End, End]) -> tuple[str, ...]:
     return ends
 
 
-@functools.partial(jax.jit, static_argnames=("ends", "monotone"), inline=True)
+@functools.partial(jax.jit, static_argnames=("ends", "monotone"))
 def nearest_neighbours(
     nodes: Float[Array, " n"],
     drift: Float[ArrayLike, "*#batch #n"],
@@ -100,10 +100,16 @@ def nearest_neighbours(
     ends: tuple[str, ...] = ("linear", "linear"),
     monotone: bool = False,
     killing: Float[ArrayLike, "*#batch #n"] = 0.0,
+    top: ArrayLike | None = None,
 ) -> Banded:
-    """The three-point stencil of drift d/dx + variance/2 d2/dx2: `diffusion` without its checks."""
-    gaps = jnp.diff(nodes)
+    """The three-point stencil of drift d/dx + variance/2 d2/dx2: `diffusion` without its checks.
+
+    Nodes after the index `top` are padding, which nothing enters or leaves.
+    """
+    gaps, index = jnp.diff(nodes), jnp.arange(nodes.size)
+    first, last = index == 0, index >= (nodes.size - 1 if top is None else top)
     below, above = jnp.concatenate([gaps[:1], gaps]), jnp.concatenate([gaps, gaps[-1:]])
+    above = above if top is None else jnp.where(last, below, above)
     down, up = _central_rates(below, above, drift, variance, monotone)
 
     def inward(end: str, inward_drift: ArrayLike) -> ArrayLike:
@@ -111,8 +117,8 @@ def nearest_neighbours(
             return jnp.maximum(variance + inward_drift * above, 0) / above**2
         return inward_drift / above if end == "linear" else 0.0
 
-    first, last = jnp.arange(nodes.size) == 0, jnp.arange(nodes.size) == nodes.size - 1
     down = jnp.where(first, 0, jnp.where(last, inward(ends[1], jnp.negative(drift)), down))
+    down = down if top is None else jnp.where(index > top, 0, down)
     up = jnp.where(last, 0, jnp.where(first, inward(ends[0], drift), up))
     return Banded(jnp.stack(jnp.broadcast_arrays(down, -(down + up) - killing, up), axis=-2))
 

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact, Int
 
 
+@functools.partial(jax.jit, static_argnames="points")
 def stencil(
     nodes: Float[Array, " n"],
     x: Float[ArrayLike, "*shape"],
@@ -68,6 +69,7 @@ def interpolate(
     return jnp.sum(weights * values[indices], axis=indices.ndim - 1)
 
 
+@functools.partial(jax.jit, static_argnames="points")
 def point_mass(
     nodes: Float[Array, " n"],
     x: Float[ArrayLike, ""],

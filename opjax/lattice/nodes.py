@@ -69,6 +69,12 @@ def pinned(
     return jnp.sinh(even) * width + center, [slot.astype(int) * refine + margin for slot in slots]
 
 
+def padded(nodes: Float[Array, " n"], size: int) -> Float[Array, " size"]:
+    """`nodes`, and up to `size` more that crowd into one further cell, where functions still hold."""
+    shares = np.arange(1, size - nodes.size + 1) / max(size - nodes.size, 1)
+    return jnp.append(nodes, nodes[-1] + (nodes[-1] - nodes[-2]) * shares) if shares.size else nodes
+
+
 def crowded_at_ends(
     lower: Array, upper: Array, cells: int, width: Array, margin: int, ends: tuple[bool, bool]
 ) -> Float[Array, " nodes"]:

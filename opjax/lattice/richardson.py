@@ -1,7 +1,7 @@
 """Extrapolation to zero spacing, with an error estimate."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,7 @@ class LevelPrice(NamedTuple):
             converge unevenly.
         nearby: If the levels converge geometrically, `price` and those from nearby spots. Their
             widest gap between two levels is then the error estimate, as one may be 0 by chance.
+        slopes: A pytree of the derivatives of `price`, to be extrapolated with it.
     """
 
     price: Array
@@ -30,6 +31,7 @@ class LevelPrice(NamedTuple):
     par_truncation_error: ArrayLike = 0.0
     correction_share: float = 0.0
     nearby: Array | None = None
+    slopes: Any = None
 
 
 def extrapolate(

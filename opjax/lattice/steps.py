@@ -1,5 +1,8 @@
 """Steps and kinks that fall between nodes."""
 
+import functools
+
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
@@ -17,10 +20,14 @@ def smooth_step(
     >>> smooth_step(jnp.arange(-3.0, 4.0)).round(3).tolist()
     [0.0, 0.0, -0.042, 0.5, 1.042, 1.0, 1.0]
     """
-    axis %= gap.ndim
-    size = gap.shape[axis]
-    if size < 4 or (isinstance(strength, float) and strength == 0):
+    if gap.shape[axis] < 4 or (isinstance(strength, float) and strength == 0):
         return (gap > 0).astype(gap.dtype)
+    return _corrected_step(gap, axis % gap.ndim, strength)
+
+
+@functools.partial(jax.jit, static_argnames="axis")
+def _corrected_step(gap: Array, axis: int, strength: ArrayLike) -> Array:
+    size = gap.shape[axis]
 
     def cut(array: Array, start: int, length: int) -> Array:
         return array[(slice(None),) * axis + (slice(start, start + length),)]

@@ -176,12 +176,17 @@ class Dynamics:
         horizon: ArrayLike,
         extra_variance: ArrayLike,
         dense_jumps: Float[Array, "#m n n"] | None,
+        top: ArrayLike | None = None,
     ) -> Product:
-        """The generator at `time` on the `nodes` of spot, which grows at the rate `drift`."""
+        """The generator at `time` on the `nodes` of spot, which grows at the rate `drift`.
+
+        A plain diffusion may have padding after the node `top`.
+        """
         chain = self.regime_chain(grid, time)
         noise = self._noise(nodes, chain.vols, time, horizon)
         variance = noise**2 if self.today.clock is None else jnp.zeros_like(noise)
-        within: Banded | Dense = nearest_neighbours(nodes, drift * nodes, variance + extra_variance)
+        variance += extra_variance
+        within: Banded | Dense = nearest_neighbours(nodes, drift * nodes, variance, top=top)
         if dense_jumps is not None:
             within = Dense(within.to_dense() + dense_jumps)
         if chain.vols.size == 1:

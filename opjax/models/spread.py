@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from opjax.models.base import VolShifted
+from opjax.models.base import AbstractSpotModel, VolShifted
 from opjax.models.dynamics import Dynamics
 from opjax.models.volatility import LocalVol
 
@@ -30,7 +30,11 @@ def spread_of(
 
     It carries no gradient.
     """
-    model, spot, horizon, period = jax.lax.stop_gradient((dynamics.model, spot, horizon, period))
+    return _spread(*jax.lax.stop_gradient((dynamics.model, spot, horizon, period)))
+
+
+@jax.jit
+def _spread(model: AbstractSpotModel, spot: Array, horizon: Array, period: Array | None) -> Spread:
     dynamics, horizon = Dynamics(model), horizon + 1e-12
     times, lengths = dynamics.periods(horizon)
     reach = dynamics.reach(horizon, 0.0)

@@ -72,6 +72,7 @@ class LocalVol(AbstractDiffusion):
         rises = jnp.where(spans > 0, jnp.diff(heights), 0)
         return jnp.exp(heights[0] + jnp.sum(jnp.clip(climbed, 0, 1) * rises, axis=1))
 
+    @jax.jit
     def node_vol(self, nodes: Float[Array, " n"], time: ArrayLike) -> Float[Array, " n"]:
         # A chain spends the right time near a node if 1 / variance is averaged under its hat
         # function. Sampling at the node alone would make prices jitter as knots cross cells.

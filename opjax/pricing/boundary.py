@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from opjax._compile import compiled
+from opjax._programs import compiled
 from opjax.contracts.terms import Values
 from opjax.contracts.vanilla import American, Bermudan, sign_of
 from opjax.errors import OpjaxError

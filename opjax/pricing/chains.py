@@ -1,8 +1,10 @@
 """A model laid on a lattice, for one contract's horizon and barriers."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +19,7 @@ from opjax.generators.product import Product, plus_diagonal
 from opjax.generators.solves import transposed
 from opjax.generators.subordination import GAMMA_NODES
 from opjax.lattice.interpolation import point_mass
-from opjax.lattice.nodes import crowded_at_ends, pinned
+from opjax.lattice.nodes import crowded_at_ends, padded, pinned
 from opjax.market import Market
 from opjax.models.dynamics import Dynamics
 from opjax.models.factor_grids import FactorGrid
@@ -47,6 +49,7 @@ class Chain:
         inside: The first and last node that the barriers enclose, those on them included.
         is_dense: Whether the generator can move past the next node.
         smoothing: As in `State`: 0 if the nodes are the model's own states.
+        last: If the nodes end in padding, the index of the last that is not.
     """
 
     nodes: Float[Array, " n"]
@@ -58,9 +61,11 @@ class Chain:
     inside: tuple[ArrayLike, ArrayLike]
     is_dense: bool = False
     smoothing: float = 1.0
+    last: ArrayLike | None = None
 
     def state(self, time: ArrayLike) -> State:
-        return State(self.level(time)[:, None], jnp.asarray(time), smoothing=self.smoothing)
+        level = self.level(time)[:, None]
+        return State(level, jnp.asarray(time), smoothing=self.smoothing, _last=self.last)
 
     @property
     def is_inside(self) -> Array:
@@ -113,10 +118,12 @@ def spot_chain(
         anchor = jnp.clip(spot, knock.lower, knock.upper)
     anchor = jax.lax.stop_gradient(anchor)
     spread = spread_of(dynamics, anchor, horizon)
-    lower, upper, width = log_range(spread, market, horizon, moves)
+    lower, upper, width = log_range(spread, *jax.lax.stop_gradient((market, horizon)), moves)
     pins = [] if knock is None else [x for x in (knock.lower, knock.upper) if x is not None]
     pins = [jnp.log(pin / anchor) for pin in pins]
-    logs, inside = _log_nodes(lower, upper, width * mesh.focus, pins, knock, mesh, level)
+    logs, inside, last = _on_level(
+        lambda own: _log_nodes(lower, upper, width * mesh.focus, pins, knock, mesh, own), level
+    )
     nodes = anchor * jnp.exp(logs)
     if mesh.is_collocated:
         grid = collocation_grid(dynamics, horizon, mesh.factor_nodes, _COLLOCATION_CORE, level)
@@ -142,13 +149,13 @@ def spot_chain(
         time = segment.middle
         jumps = constant_jumps if is_constant else dense_jumps(time)
         if moves:
-            return dynamics.generator(nodes, grid, time, 0.0, horizon, 0.0, jumps)
+            return dynamics.generator(nodes, grid, time, 0.0, horizon, 0.0, jumps, last)
         drift = market.forward_rates(time)[1]
         # Central differences ring where drift swamps the model's own noise, so add some there.
         own = spread.width**2 / (jax.lax.stop_gradient(horizon) + 1e-12)
         needed = jnp.abs(drift) * jnp.asarray(jnp.gradient(logs)) / 4
         extra = jax.lax.stop_gradient(jnp.maximum(needed - own, 0) * nodes**2)
-        return dynamics.generator(nodes, grid, time, drift, horizon, extra, jumps)
+        return dynamics.generator(nodes, grid, time, drift, horizon, extra, jumps, last)
 
     def growth(time: ArrayLike) -> ArrayLike:
         return jnp.exp(market.carry(time)) if moves else 1.0
@@ -162,9 +169,26 @@ def spot_chain(
         regime_start=start,
         inside=inside,
         is_dense=is_dense,
+        last=last,
     )
 
 
+def _on_level(
+    lattice: Callable[[Level], tuple[Array, Any]], level: Level
+) -> tuple[Array, Any, ArrayLike | None]:
+    """The `lattice`'s nodes in the shape of `level`, what it returns with them, and `Chain.last`."""
+    if not level.is_looped:
+        return *lattice(level), None
+    widest = lattice(level.widest)
+
+    def widened(own: Level) -> tuple[Array, Any, int]:
+        nodes, rest = widest if own.size == level.widest.size else lattice(own)
+        return padded(nodes, widest[0].size), rest, nodes.size - 1
+
+    return level.pick(widened)
+
+
+@functools.partial(jax.jit, static_argnames="moves")
 def log_range(
     spread: Spread, market: Market, horizon: Array, moves: bool
 ) -> tuple[Array, Array, Array]:
@@ -224,12 +248,15 @@ def _log_nodes(
 
 
 def rate_chain(
-    model: AbstractRateModel, market: Market, horizon: Array, focus: Array, cells: int
+    model: AbstractRateModel, market: Market, horizon: Array, focus: Array, cells: int, level: Level
 ) -> Chain:
     """A short-rate model, resolved at the time `focus`, before any shift to the curve."""
     fixed, horizon, focus = jax.lax.stop_gradient((model, horizon, focus))
-    nodes = fixed.nodes(horizon, focus, cells)
-    generator = Product(Banded(nearest_neighbours(nodes, *model.motion(nodes)).bands[None]))
+    nodes, _, last = _on_level(
+        lambda own: (fixed.nodes(horizon, focus, cells * own.detail), None), level
+    )
+    rates = nearest_neighbours(nodes, *model.motion(nodes), top=last)
+    generator = Product(Banded(rates.bands[None]))
 
     def rate_at(time: ArrayLike) -> Array:
         return model.short_rate(nodes, time, market.forward_rates(time)[0])
@@ -242,6 +269,7 @@ def rate_chain(
         position=lambda elapsed: model.start_state(),
         regime_start=jnp.ones(1),
         inside=(-1, nodes.size),
+        last=last,
     )
 
 
@@ -276,7 +304,11 @@ def fitted_to_curve(
         (_, shift, later), _ = jax.lax.scan(improve, first, length=_NEWTON_STEPS)
         return later, shift
 
-    shifts = jax.lax.scan(fit, point_mass(chain.nodes, model.start_state()), segments)[1]
+    def fit_if_live(prices: Array, segment: Segments) -> tuple[Array, Array]:
+        return jax.lax.cond(segment.is_live, fit, lambda p, _: (p, jnp.zeros(())), prices, segment)
+
+    today = point_mass(chain.nodes, model.start_state())
+    shifts = jax.lax.scan(jax.checkpoint(fit_if_live, prevent_cse=False), today, segments)[1]
 
     def observed(time: ArrayLike) -> Array:
         return rate_at(time, shifts[jnp.minimum(jnp.sum(segments.end < time), shifts.size - 1)])

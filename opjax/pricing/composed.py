@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from opjax.contracts.schedule import length_of
 from opjax.contracts.sums import AbstractComposed, LevelSum, MoveSum
 from opjax.contracts.terms import Terms
 from opjax.lattice.richardson import LevelPrice
@@ -27,9 +28,9 @@ from opjax.pricing.level_sums import level_sum_columns
 from opjax.pricing.move_sums import move_sum_columns
 from opjax.pricing.products import terms_price
 from opjax.pricing.return_sums import return_sum_columns
+from opjax.pricing.sizes import MAX_COUNTED
 
 _CELLS = 128  # for each unit of detail, of the polygon that stands for a curved payoff
-_MAX_COUNTED = 64  # periods; with more, hardly any path is always at a bound
 
 
 @dataclasses.dataclass(frozen=True)
@@ -97,7 +98,9 @@ class _Pricer:
     def _rough_moments(self, total: LevelSum | MoveSum, order: int) -> Float[Array, " order+1"]:
         request = next(self.requests)
         if request not in self.level.moments:
-            self.level.moments[request] = jax.lax.stop_gradient(self._moments(total, order))
+            model, market = jax.lax.stop_gradient((self.model, self.market))
+            held = dataclasses.replace(self, model=model, market=market, elapsed=None)
+            self.level.moments[request] = jax.lax.stop_gradient(held._moments(total, order))
         return self.level.moments[request] / self.level.moments[request][0]
 
     def root(self, total: LevelSum | MoveSum, offset: Array, scale: Array) -> Array:
@@ -130,11 +133,14 @@ class _Pricer:
         exponents = window.exponents(self._frequencies(total))
         shift = jax.lax.stop_gradient(lowest)
         algebra = Frequencies(jnp.append(exponents, jnp.ones(int(growth))), shift, counts)
-        columns, origin = self._columns(total, algebra), shift * total.dates.size
+        columns, origin = self._columns(total, algebra), shift * length_of(total.dates)
         transform, atoms = algebra.transform(columns), None
         if counts and isinstance(total, MoveSum):
             rise = 0.0 if total.highest is None else jnp.subtract(total.highest, lowest)
-            atoms = lowest * total.dates.size + rise * jnp.arange(counts), algebra.counted(columns)
+            atoms = (
+                lowest * length_of(total.dates) + rise * jnp.arange(counts),
+                algebra.counted(columns),
+            )
         cells = round(_CELLS * self.detail * reach / 9)
         law = inverted(transform[: exponents.size], window, origin, cells, atoms)
         return dataclasses.replace(law, growth=transform[-1].real) if growth else law
@@ -142,14 +148,14 @@ class _Pricer:
 
 def _bounds(total: LevelSum | MoveSum) -> tuple[Array, Array | None, Array | None, int]:
     """The least term, the least and greatest sum, and the number of atoms to keep exactly."""
-    zero, count = jnp.zeros(()), total.dates.size
+    zero, count, room = jnp.zeros(()), length_of(total.dates), total.dates.size
     if isinstance(total, LevelSum):
         return zero, zero if total.is_positive else None, None, 0
     if total.lowest is None:
         return zero, None, None, 0
     lowest = jnp.asarray(total.lowest, float)
     most = None if total.highest is None else count * jnp.asarray(total.highest)
-    return lowest, count * lowest, most, (count + 1) * (total.has_atoms and count <= _MAX_COUNTED)
+    return lowest, count * lowest, most, (room + 1) * (total.has_atoms and room <= MAX_COUNTED)
 
 
 def composed_price(

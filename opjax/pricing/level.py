@@ -1,7 +1,10 @@
 """One of the lattices whose prices are extrapolated."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
+import jax
+import jax.numpy as jnp
 from jaxtyping import Array
 
 from opjax.solvers import AbstractSolver, Workload
@@ -9,9 +12,13 @@ from opjax.solvers.choice import SolverChoice
 
 SIZES = (2, 3, 4)
 
+Tree = TypeVar("Tree")
+
 
 class Level(NamedTuple):
     """Every spacing in space is proportional to 1 / (`size` `resolution`).
+
+    Where all levels run in one loop, `size` is traced and arrays have the finest level's shapes.
 
     Attributes:
         solvers: Picks the solver for a workload, alike on all levels of a price.
@@ -28,6 +35,27 @@ class Level(NamedTuple):
     @property
     def detail(self) -> int:
         return self.size * self.resolution
+
+    @property
+    def is_looped(self) -> bool:
+        return not isinstance(self.size, int)
+
+    @property
+    def widest(self) -> "Level":
+        """The level whose shapes this one has."""
+        return self._replace(size=SIZES[-1]) if self.is_looped else self
+
+    def pick(self, of_level: Callable[["Level"], Tree]) -> Tree:
+        """`of_level(self)`, for a function that needs a known size and gives one shape for all."""
+        if not self.is_looped:
+            return of_level(self)
+
+        def chosen(*each: Any) -> Any:
+            if all(isinstance(x, int) and x == each[0] for x in each):
+                return each[0]
+            return jax.lax.select_n(self.size - SIZES[0], *map(jnp.asarray, each))
+
+        return jax.tree.map(chosen, *(of_level(self._replace(size=size)) for size in SIZES))
 
     def workload(self, nodes: int, **rest: Any) -> Workload:
         return Workload(self.size, self.resolution, nodes, **rest)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from opjax._fields import Rule, is_traced
+from opjax._fields import Rule, is_ours, is_traced
 from opjax.contracts.baskets import AbstractJointProduct, Basket
 from opjax.contracts.credit import AbstractCreditSwap, Cancellable
 from opjax.contracts.sums import AbstractComposed
@@ -16,6 +16,7 @@ from opjax.market import Market
 from opjax.models.assets import CorrelatedAssets
 from opjax.models.base import AbstractModel, AbstractSpotModel
 from opjax.models.credit import CreditPool
+from opjax.models.dynamics import Dynamics
 from opjax.models.lattice import LatticeModel
 from opjax.models.short_rate import AbstractRateModel
 from opjax.pricing.baskets import basket_price, basket_rules, joint_price
@@ -23,6 +24,7 @@ from opjax.pricing.cancellation import cancellable_price, cancellation_rules
 from opjax.pricing.composed import composed_price
 from opjax.pricing.credit import swap_price, swap_rules
 from opjax.pricing.products import product_price
+from opjax.solvers import Stepping
 
 
 def _contract_rules(model: Any, contract: AbstractContract, market: Market) -> Iterable[Rule]:
@@ -66,6 +68,22 @@ _MODELS: dict[str, tuple[tuple[type, ...], str]] = {
 
 def method_for(contract: AbstractContract) -> Method:
     return next(method for kind, method in _METHODS.items() if isinstance(contract, kind))
+
+
+def can_loop(
+    model: AbstractModel, contract: AbstractContract, resolution: int, solver: Any
+) -> bool:
+    """Whether all levels can run in one loop, on lattices padded to the finest.
+
+    That suits a tridiagonal generator, whose work grows only as its nodes do. A user's class may
+    rely on a lattice with no padding, and a fine lattice spends its time running, not compiling.
+    """
+    if isinstance(model, AbstractSpotModel):
+        is_tridiagonal = model.parts(0.0).regimes is None and not Dynamics(model).has_dense_jumps
+    else:
+        is_tridiagonal = isinstance(model, AbstractRateModel)
+    is_small = resolution <= 2 and (solver is None or type(solver) is Stepping)
+    return is_tridiagonal and is_small and not contract._uses_detail and is_ours((model, contract))
 
 
 def check_pairing(model: Any, contract: Any, market: Any) -> None:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from opjax.contracts.schedule import Schedule
+from opjax.contracts.schedule import Schedule, length_of
 from opjax.contracts.sums import Move, MoveSum
 from opjax.contracts.terms import Event, Terms, Values
 from opjax.errors import check_size
@@ -48,7 +48,10 @@ def move_sum_columns(
     identity = jnp.eye(regimes * nodes.size).reshape(*shape[:2], -1)
 
     def factors(before: Array, index: ArrayLike) -> Float[Array, "#n n columns"]:
-        ends, period = (before[:, None, None], nodes[None, :, None]), total.expiry / dates.size
+        ends, period = (
+            (before[:, None, None], nodes[None, :, None]),
+            total.expiry / length_of(dates),
+        )
         move = Move(*ends, index, period, plan.chain.smoothing)
         return algebra.factor(total.term(move))
 
@@ -73,7 +76,7 @@ def move_sum_columns(
     else:
 
         def observe(kernel: Kernel, values: Values, segment: Segments) -> tuple[Kernel, Values]:
-            is_last = segment.date == dates.size - 1  # after it there is only discounting
+            is_last = segment.date == length_of(dates) - 1  # after it there is only discounting
             waited = jnp.matmul(kernel, values.reshape(-1, shape[2]), precision="highest")
             return identity, jnp.where(
                 is_last, waited, over_period(kernel, segment.date + 1)(values)

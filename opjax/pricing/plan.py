@@ -6,9 +6,10 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
-from opjax.contracts.schedule import Schedule
+from opjax._fields import is_traced
+from opjax.contracts.schedule import Schedule, due_dates, length_of
 from opjax.contracts.terms import Event, State, Terms, Values
 from opjax.errors import check_size
 from opjax.lattice.interpolation import stencil
@@ -30,15 +31,19 @@ class Plan:
 
     Attributes:
         dated: The events with dates, dividends first; a segment's `event` counts in these.
-        instants: How many times in each segment the continuous events happen.
+        instants: How many times in each segment the continuous events happen. It is traced
+            where levels run in one loop, and then `most_instants` bounds it.
         is_even: Whether all segments are alike and end on a date of every event.
+        skips: Whether some segments may not be live.
     """
 
     chain: Chain
     segments: Segments
     dated: tuple[Event, ...]
-    instants: int
+    instants: ArrayLike
+    most_instants: int
     is_even: bool
+    skips: bool
     solver: AbstractSolver
     work: Workload
 
@@ -50,20 +55,27 @@ def make_plan(
     sizes = functools.partial(sizes_for, model, terms, dates, purpose)
     finest = level._replace(size=level.solvers.finest)
     solver = level.solvers(lambda candidate: sizes(finest, candidate).work)
-    mesh, cuts, instants, work = sizes(level, solver)
+    mesh, most_cuts, most_instants, work = sizes(level.widest, solver)
+    cuts, instants = level.pick(lambda own: sizes(own, solver)[1:3])
+    skips = not dates.is_even
+    if dates.is_even and not dates.dated and is_traced(instants):
+        # Whole segments are cheaper to skip than single instants.
+        cuts, most_cuts, instants, most_instants = instants, most_instants, cuts, most_cuts
+        skips = True
+    work = work._replace(own_size=level.size) if level.is_looped else work
     remedy = "lower `resolution`, or give the contract less memory"
     check_size("the values", (4, work.states, work.columns), remedy)
 
-    schedules = [event.dates.dates(terms.expiry) for event in dates.dated]
+    schedules = [due_dates(event.dates, terms.expiry) for event in dates.dated]
     if dates.is_even:
-        segments = even_segments(terms.expiry, cuts)
+        segments = even_segments(terms.expiry, cuts, most_cuts)
     else:
-        breaks = jnp.concatenate([dates.breaks, terms.expiry * np.arange(1, cuts) / cuts])
+        breaks = jnp.concatenate([dates.breaks, terms.expiry * np.arange(1, most_cuts) / cuts])
         segments = merged_segments(terms.expiry, schedules, breaks)
 
     if isinstance(model, AbstractRateModel):
         first = jnp.array([terms.expiry, *(times[0] for times in schedules)]).min()
-        chain = rate_chain(model, market, terms.expiry, first, mesh.cells * level.detail)
+        chain = rate_chain(model, market, terms.expiry, first, mesh.cells, level)
         if model.fits_curve:
             fitting = work._replace(refinement=1)  # it crosses whole segments
             chain = fitted_to_curve(chain, model, market, segments, solver, fitting)
@@ -72,7 +84,9 @@ def make_plan(
     else:
         mesh = mesh._replace(focus=_focus(terms)) if purpose == "events" else mesh
         chain = spot_chain(Dynamics(model), market, terms.expiry, terms.knock, level, mesh)  # type: ignore[arg-type]
-    return Plan(chain, segments, dates.dated, instants, dates.is_even, solver, work)
+    return Plan(
+        chain, segments, dates.dated, instants, most_instants, dates.is_even, skips, solver, work
+    )
 
 
 def _dates(model: AbstractModel, terms: Terms, market: Market) -> Dates:
@@ -95,7 +109,7 @@ def _focus(terms: Terms) -> Array:
     for dates in (event.dates for event in terms.events if event.dates.times is not None):
         times = dates.dates(terms.expiry)
         first = jnp.min(jnp.where(times > 0, times, terms.expiry)) + 1e-12
-        shares.append(first / (terms.expiry + 1e-12) * max(dates.size, 16))
+        shares.append(first / (terms.expiry + 1e-12) * jnp.maximum(length_of(dates), 16))
     return jax.lax.stop_gradient(jnp.sqrt(jnp.maximum(jnp.stack(shares).min(), 1 / 256)))
 
 
@@ -107,7 +121,7 @@ def dividend_event(dividends: Array) -> Event:
         targets = jnp.append(spots - cash, 0)
         if state.is_exact:  # a chain has nothing below its lowest level
             targets = jnp.maximum(targets, spots[0])
-        indices, weights = stencil(spots, targets, 2 if state.is_exact else 4)
+        indices, weights = stencil(spots, targets, 2 if state.is_exact else 4, 0, state._last)
         after = jnp.sum(values[:, indices] * weights[..., None], axis=2)
         return after[:, :-1] + (1 - state.above(cash)) * (after[:, -1:] - after[:, :-1])
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from opjax.contracts.schedule import Schedule
+from opjax.contracts.schedule import PaddedSchedule, Schedule, length_of
 from opjax.contracts.sums import Move, MoveSum
 from opjax.lattice.interpolation import point_mass
 from opjax.market import Market
@@ -134,7 +134,7 @@ def return_sum_columns(
 
     def averaged(period: _Period, before: Array, forward: Array, index: ArrayLike) -> Array:
         after = forward * jnp.exp(returns.logs)[None, :, None]
-        move = Move(before.reshape(1, 1, 1), after, index, total.expiry / ends.size)
+        move = Move(before.reshape(1, 1, 1), after, index, total.expiry / length_of(schedule))
         factors = algebra.factor(total.term(move))
         if total.degree == 1:  # later terms grow with spot
             factors = jnp.concatenate([factors, after], axis=-1)
@@ -173,9 +173,14 @@ def return_sum_columns(
         values = backward_induction(step, values, indices)[0]
     else:
 
-        def back(carry: tuple[Array, Array, _Period], i: Array) -> tuple[tuple, None]:
+        def across(carry: tuple[Array, Array, _Period], i: Array) -> tuple:
             values, period = carry[0], returns.between(starts[i], ends[i])
-            return (carried(later(period, carries[i], i), values), values, period), None
+            return carried(later(period, carries[i], i), values), values, period
+
+        def back(carry: tuple[Array, Array, _Period], i: Array) -> tuple[tuple, None]:
+            if not isinstance(schedule, PaddedSchedule):
+                return across(carry, i), None
+            return jax.lax.cond(i < schedule.used, across, lambda c, _: c, carry, i), None
 
         z = returns.series.exponents
         blocks = jnp.zeros((returns.block_z.size, regimes, regimes), z.dtype)

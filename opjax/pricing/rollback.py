@@ -3,11 +3,13 @@
 import dataclasses
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from opjax.contracts.schedule import length_of
 from opjax.contracts.terms import Event, State, Terms, Values
 from opjax.lattice.interpolation import point_mass
 from opjax.paths.induction import backward_induction
@@ -15,6 +17,7 @@ from opjax.pricing.chains import Chain
 from opjax.pricing.plan import Plan
 from opjax.pricing.timeline import Segments
 from opjax.pricing.transition import Transition, transition
+from opjax.propagators.pade import repeat
 
 _READ_POINTS = 8  # enough for a smooth gamma
 _CHECKPOINT_ABOVE = 400  # values on a date; below this, storing every step costs little
@@ -44,7 +47,7 @@ def roll_back(
 
     def at_date(values: Values, segment: Segments, moves: Transition) -> Values:
         def happen(event: Event, values: Values) -> Values:
-            state = state_at(segment.end, terms.expiry / event.dates.size, moves)
+            state = state_at(segment.end, terms.expiry / length_of(event.dates), moves)
             return apply(event, dataclasses.replace(state, index=segment.date), values)
 
         if plan.is_even:
@@ -64,7 +67,7 @@ def roll_back(
                 lambda v, event: apply(event, state, v), continuous[::-1], values
             )
 
-        def step(values: Values, back: Array) -> tuple[Values, None]:
+        def step(values: Values, back: Array) -> Values:
             time = segment.end - back * period
             if continuous:
                 values = jax.checkpoint(at_instant, prevent_cse=False)(values, time)
@@ -74,16 +77,13 @@ def roll_back(
             values = moves.advance(values)
             if terms.spreads is not None:
                 values *= jnp.exp(-period * terms.spreads)
-            return values, None
+            return values
 
-        values = at_date(values, segment, moves)
-        if plan.instants == 1:
-            return step(values, jnp.zeros(()))[0]
-        return jax.lax.scan(step, values, jnp.arange(plan.instants, dtype=float))[0]
+        return repeat(step, at_date(values, segment, moves), plan.most_instants, plan.instants)
 
     def body(values: Values, segment: Segments) -> tuple[Values, Array | None]:
         seen = record and record(segment, values)
-        if plan.is_even:
+        if not plan.skips:
             return across(values, segment), seen
         return jax.lax.cond(segment.is_live, across, lambda v, _: v, values, segment), seen
 
@@ -111,7 +111,7 @@ def read_today(
     position = chain.position(0.0)
     level = position + jnp.sum(_reading(chain, position) * (chain.level(0.0) - chain.nodes))
     # With every node at today's level, each comparison is decided exactly.
-    today = State(jnp.full((_READ_POINTS, 1), level), jnp.zeros(()), jnp.zeros((), int))
+    today = State(jnp.full((_READ_POINTS, 1), level), jnp.zeros(()), jnp.zeros((), int), 0.0, 0.0)
     for event in reversed(listed):
         values = jnp.broadcast_to(columns, (1, _READ_POINTS, columns.size))
         before = jnp.broadcast_to(event.update(today, values), values.shape)[0, 0]
@@ -119,7 +119,8 @@ def read_today(
     return columns
 
 
-def _reading(chain: Chain, position: Array, *ends: Array) -> Float[Array, " n"]:
+def _reading(chain: Chain, position: Array, *ends: Any) -> Float[Array, " n"]:
+    ends = ends or (0, chain.last)
     if chain.smoothing:
         return point_mass(chain.nodes, position, _READ_POINTS, *ends)
 
@@ -149,7 +150,8 @@ def _interpolated(
     free = jnp.sum(_reading(chain, position)[:, None] * values, axis=0)
     if terms.knock is None:
         return free
-    first, last = jnp.maximum(chain.inside[0], 0), jnp.minimum(chain.inside[1], len(values) - 1)
+    top = len(values) - 1 if chain.last is None else chain.last
+    first, last = jnp.maximum(chain.inside[0], 0), jnp.minimum(chain.inside[1], top)
     weights = _reading(chain, position, first, last)
     bound = jnp.sum(weights[:, None] * values, axis=0)
     return jnp.where(jnp.arange(free.size) < terms.knock.free, free, bound)

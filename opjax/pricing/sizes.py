@@ -5,7 +5,8 @@ from typing import Literal, NamedTuple
 
 from jaxtyping import Array, ArrayLike, Float
 
-from opjax.contracts.terms import Event, Terms
+from opjax.contracts.sums import AbstractComposed
+from opjax.contracts.terms import AbstractContract, Event, Terms
 from opjax.generators.base import Dense
 from opjax.models.base import AbstractModel, AbstractSpotModel
 from opjax.models.dynamics import Dynamics
@@ -35,6 +36,7 @@ _FACTOR_CELLS, _FEWER_FACTOR_CELLS = 8, 6
 # So that level takes the finest's nodes, and the coarsest fewer, to show the error in the estimate.
 _GEOMETRIC_SIZES = {2: 3, 3: 4, 4: 4}
 _CLOSE_DATES, _CLOSE_TERMS = 100, 24  # with more, a kink has no time to spread between two
+MAX_COUNTED = 64  # periods whose atoms are kept; with more, hardly any path is always at a bound
 
 # A continuous right is exercised size^2 times in each of this many stretches, so that its error
 # falls with that of the lattice. On the few nodes of a two-factor kernel, half are enough.
@@ -84,6 +86,14 @@ class Mesh(NamedTuple):
     is_collocated: bool = False
     focus: ArrayLike = 1.0
     is_fixed: bool = False
+
+
+def date_limits(model: AbstractModel, contract: AbstractContract) -> tuple[int, ...]:
+    """The lengths of schedule past which a rule changes, so that padding up to one changes none."""
+    limits = {_CLOSE_DATES} if isinstance(model, LocalVol) else {_CLOSE_DATES, *_CELLS_FOR_DATES}
+    if isinstance(contract, AbstractComposed):
+        limits |= {_CLOSE_TERMS, MAX_COUNTED}
+    return tuple(sorted(map(int, limits - {math.inf})))
 
 
 def margin(level: Level) -> int:

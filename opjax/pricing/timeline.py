@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 NO_EVENT = -1
 
@@ -14,7 +14,7 @@ NO_EVENT = -1
 class Segments(NamedTuple):
     """Stretches of time in order. Each ends on the `date`-th date of the schedule `event`, if any.
 
-    Their number is fixed before the dates are known, so unused ones come first and are not live.
+    Their number is fixed before the dates are known, so some may not be live.
     """
 
     start: Float[Array, "*segments"]
@@ -33,13 +33,14 @@ class Segments(NamedTuple):
         return self.start + self.length / 2
 
 
-def even_segments(expiry: Array, count: int) -> Segments:
-    position = jnp.arange(count)
-    length = jnp.full(count, expiry / count)
-    is_live, event = jnp.ones(count, bool), jnp.full(count, NO_EVENT)
+def even_segments(expiry: Array, count: ArrayLike, most: int) -> Segments:
+    position = jnp.arange(most)
+    length = jnp.full(most, expiry / count)
+    is_live, event = position < count, jnp.full(most, NO_EVENT)
     return Segments(position * length, length, is_live, event, position, position)
 
 
+@jax.jit
 def merged_segments(
     expiry: Array, schedules: Sequence[Float[Array, " dates"]], breaks: Float[Array, " breaks"]
 ) -> Segments:

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import warnings
-from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -11,75 +10,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from opjax._compile import compiled
 from opjax._devices import on_own_shard
-from opjax._display import figures
 from opjax._fields import check_tree, is_traced, is_valid
+from opjax._programs import compiled
+from opjax.contracts.barrier import strike_list
 from opjax.contracts.terms import AbstractContract
 from opjax.errors import LimitError, OpjaxError
-from opjax.lattice.richardson import LevelPrice, extrapolate
+from opjax.lattice.richardson import LevelPrice
 from opjax.market import Market
 from opjax.models.base import AbstractModel, AbstractSpotModel
-from opjax.pricing.level import SIZES, Level, levels
-from opjax.pricing.methods import check_pairing, method_for
+from opjax.pricing.level import Level
+from opjax.pricing.limit import Valuation, in_the_limit
+from opjax.pricing.methods import can_loop, check_pairing, method_for
+from opjax.pricing.padding import padded
 from opjax.solvers import AbstractSolver
-from opjax.solvers.choice import Ran, check_solver
+from opjax.solvers.choice import check_solver
 
 MAX_REFINEMENT = 8
-_SETTLED = 3e-5  # of the price: a gap between two spectral levels that needs no third
-_LEAST_ERROR = 1e-9  # of the price: tails that every level leaves out
-
-
-class Valuation(eqx.Module):
-    """A price with an estimate of its absolute error; likewise the par level, if there is one.
-
-    `solver` names the one that ran: "squaring" or "stepping", or both joined by "+" if parts of
-    the work were given to each. It is None if none was named and no generator needed one.
-    """
-
-    price: Float[Array, "*strikes"]
-    error: Float[Array, "*strikes"]
-    par: Float[Array, ""] | None = None
-    par_error: Float[Array, ""] | None = None
-    _ran: Ran = eqx.field(static=True, default=Ran())
-
-    @property
-    def solver(self) -> str | None:
-        return self._ran.name
-
-    def __repr__(self) -> str:
-        return figures(self, ("price", "error", "par", "par_error", "solver"))
-
-
-def in_the_limit(
-    on_level: Callable[[Level], LevelPrice], resolution: int, solver: AbstractSolver | None
-) -> Valuation:
-    """Extrapolating: the limit of a price on ever finer levels, and its error."""
-    coarsest, middle, finest = levels(resolution, solver)
-    found = [on_level(coarsest), on_level(middle)]
-    coarse, fine = (level.nearby for level in found)
-    if coarse is None or fine is None:
-        found.append(last := on_level(finest))
-
-        def limit(values: list, truncation_error: ArrayLike) -> tuple[Array, Array]:
-            value, error = extrapolate(values, SIZES)
-            return value, error + truncation_error + last.correction_share * abs(value - values[-1])
-
-        limits = [limit([level.price for level in found], last.truncation_error)]
-        if last.par is not None:
-            limits.append(limit([level.par for level in found], last.par_truncation_error))
-    else:  # geometric convergence: the third level is twice as fine, and seldom needed
-        is_settled = abs(fine - coarse).max() <= _SETTLED * abs(fine).max()
-        doubled = middle._replace(resolution=2 * resolution)
-        coarse, fine = jax.lax.cond(
-            is_settled, lambda: (coarse, fine), lambda: (fine, on_level(doubled).nearby)
-        )
-        limits = [(fine[0], abs(fine - coarse).max(axis=0))]
-    figures: list = []
-    for value, error in limits:
-        rounding = max(64 * jnp.finfo(value.dtype).eps, _LEAST_ERROR) * abs(value)
-        figures += value, jax.lax.stop_gradient(error + rounding)
-    return Valuation(*figures, _ran=Ran(coarsest.solvers.name))  # type: ignore[misc]
 
 
 def extrapolated(
@@ -88,16 +35,24 @@ def extrapolated(
     market: Market,
     resolution: int,
     solver: AbstractSolver | None = None,
-    elapsed: Array | None = None,
 ) -> Valuation:
     """The five steps of `docs/architecture.md`, with no check on the arguments."""
-    on_level = functools.partial(method_for(contract).on_level, model, contract, market)
-    result = in_the_limit(lambda level: on_level(level, elapsed), resolution, solver)
-    if (floor := contract.least_price(market)) is None:
-        return result
+
+    def on_level(arguments: tuple, level: Level) -> LevelPrice:
+        return method_for(contract).on_level(*arguments, level, None)
+
+    is_looped = can_loop(model, contract, resolution, solver) and strike_list(contract) is None
+    result, _ = in_the_limit(on_level, (model, contract, market), resolution, solver, is_looped)
+    return floored(result, contract.least_price(market))[0]
+
+
+def floored(result: Valuation, floor: ArrayLike | None) -> tuple[Valuation, Array]:
+    """`result` with no price below the `floor`, and which prices are on it."""
+    if floor is None:
+        return result, jnp.zeros(result.price.shape, bool)
     # A price that cannot be told from exercise takes the greeks of exercise.
     is_floored = result.price < floor + 0.1 * result.error * jnp.greater(floor, 0)
-    return dataclasses.replace(result, price=jnp.where(is_floored, floor, result.price))
+    return dataclasses.replace(result, price=jnp.where(is_floored, floor, result.price)), is_floored
 
 
 def nan_if_invalid(model: AbstractModel, contract: AbstractContract, market: Market) -> Array:
@@ -122,7 +77,18 @@ def valuation(
     return jax.tree.map(lambda x: x * factor, result)
 
 
-_valuation = compiled("resolution", "solver")(valuation)
+_program = compiled("resolution", "solver")(valuation)
+
+
+def _valuation(
+    model: AbstractModel,
+    contract: AbstractContract,
+    market: Market,
+    resolution: int,
+    solver: AbstractSolver | None,
+) -> Valuation:
+    roomy = padded(model, contract, market)
+    return roomy.trimmed(_program(*roomy.arguments, resolution, solver), model, market)
 
 
 def check_arguments(

@@ -1,8 +1,9 @@
 """Prices, greeks and scenarios for whole books."""
 
+import contextlib
 import functools
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Generator, Iterable, Iterator
 from typing import Any
 
 import jax
@@ -10,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from opjax._compile import compiled
 from opjax._devices import sharded
+from opjax._programs import compiled
 from opjax.contracts.terms import AbstractContract
 from opjax.errors import LimitError, OpjaxError
 from opjax.market import Market
@@ -24,6 +25,7 @@ from opjax.pricing.valuation import (
     valuation,
 )
 from opjax.risk.greeks import at_spot, sensitivities, shifted
+from opjax.risk.progress import trades_bar
 from opjax.risk.strips import Arguments, Program, run_book
 from opjax.risk.trades import COLUMNS, BookValues, FailedTrade, Ladder, Trade
 from opjax.solvers import AbstractSolver
@@ -128,26 +130,68 @@ def _warn_of_lost_carry(book: list[Trade | FailedTrade], market: Any) -> None:
             return
 
 
-def _priced(
-    program: Program, trades: Iterable[Entry], model: Any, market: Market | None, resolution: int
-) -> list[tuple[Trade, Figures] | FailedTrade]:
+def completed_book(
+    trades: Iterable[Entry], model: Any, market: Market | None, resolution: int
+) -> list[Trade | FailedTrade]:
+    """Each trade with an id, a model and a market, or why it cannot be priced."""
     if isinstance(trades, str | Trade) or hasattr(trades, "columns") or not np.iterable(trades):
         raise OpjaxError("`trades` must be a list; `read_trades` makes one from a file or a frame")
     defaults = Trade(None, model=model, market=Market() if market is None else market)  # type: ignore[arg-type]
     book = [_completed(entry, i, defaults, resolution) for i, entry in enumerate(trades)]
     _warn_of_lost_carry(book, defaults.market)
-    found = iter(run_book(program, [_arguments(t) for t in book if isinstance(t, Trade)]))
+    return book
 
-    def checked(trade: Any, figures: Figures | str) -> tuple[Trade, Figures] | FailedTrade:
-        if isinstance(figures, str):
-            return FailedTrade(trade.id, figures)
-        for name, value in figures.items():
-            if name != "solver" and not np.isfinite(value).all():
-                reason = f"the {name} is not finite; check the trade for extreme parameters"
-                return FailedTrade(trade.id, reason)
-        return trade, figures
 
-    return [checked(t, next(found)) if isinstance(t, Trade) else t for t in book]
+def _fault(figures: Figures | str) -> str | None:
+    if isinstance(figures, str):
+        return figures
+    for name, value in figures.items():
+        if name != "solver" and not np.isfinite(value).all():
+            return f"the {name} is not finite; check the trade for extreme parameters"
+    return None
+
+
+def _priced(
+    program: Program, book: list[Trade | FailedTrade]
+) -> Iterator[tuple[int, tuple[Trade, Figures] | FailedTrade]]:
+    """Each trade's place and outcome, as soon as it is known."""
+    sound = [(i, trade) for i, trade in enumerate(book) if isinstance(trade, Trade)]
+    yield from ((i, trade) for i, trade in enumerate(book) if isinstance(trade, FailedTrade))
+    with trades_bar(len(sound)) as advance:
+        for alike, figures in run_book(program, [_arguments(trade) for _, trade in sound]):
+            fault = _fault(figures)
+            for place, trade in (sound[i] for i in alike):
+                yield place, FailedTrade(trade.id, fault) if fault else (trade, figures)
+            advance(len(alike))
+
+
+def book_rows(
+    book: list[Trade | FailedTrade],
+    greeks: bool,
+    tolerance: float | None,
+    resolution: int,
+    solver: AbstractSolver | None,
+) -> Generator[tuple[int, Figures], None, None]:
+    """Each trade's place and its row of `BookValues`, as soon as it is known."""
+    program = functools.partial(_values, resolution=resolution, solver=solver, greeks=greeks)
+    for place, answer in _priced(program, book):
+        if isinstance(answer, FailedTrade):
+            yield place, {"id": answer.id, "failed": answer.reason}
+            continue
+        trade, figures = answer
+        if tolerance is not None:
+            fields: Any = map(figures.get, ("price", "error", "par", "par_error"))
+            first = Valuation(*fields, _ran=Ran(figures.get("solver")))  # type: ignore[misc]
+            figures = figures | _figures(
+                refined(first, *_arguments(trade), tolerance, resolution, solver)
+            )
+        if trade.quantity is not None:
+            figures = figures | {
+                "quantity": trade.quantity,
+                "value": trade.quantity * figures["price"],
+            }
+        shown = {k: np.asarray(figures[k]).tolist() for k in COLUMNS if k in figures}
+        yield place, {"id": trade.id} | shown
 
 
 def price_book(
@@ -174,28 +218,10 @@ def price_book(
     """
     check_tolerance(tolerance)
     check_solver(solver)
-    program = functools.partial(_values, resolution=resolution, solver=solver, greeks=bool(greeks))
-    rows: list[Figures] = []
-    for answer in _priced(program, trades, model, market, resolution):
-        if isinstance(answer, FailedTrade):
-            rows.append({"id": answer.id, "failed": answer.reason})
-            continue
-        trade, figures = answer
-        if tolerance is not None:
-            fields: Any = map(figures.get, ("price", "error", "par", "par_error"))
-            first = Valuation(*fields, _ran=Ran(figures.get("solver")))  # type: ignore[misc]
-            figures = figures | _figures(
-                refined(first, *_arguments(trade), tolerance, resolution, solver)
-            )
-        if trade.quantity is not None:
-            figures = figures | {
-                "quantity": trade.quantity,
-                "value": trade.quantity * figures["price"],
-            }
-        rows.append(
-            {"id": trade.id} | {k: np.asarray(figures[k]).tolist() for k in COLUMNS if k in figures}
-        )
-    return BookValues(rows)
+    book = completed_book(trades, model, market, resolution)
+    with contextlib.closing(book_rows(book, bool(greeks), tolerance, resolution, solver)) as found:
+        rows = dict(found)
+    return BookValues([rows[place] for place in range(len(book))])
 
 
 def _shifts(name: str, values: ArrayLike, above: float) -> Float[np.ndarray, " shifts"]:
@@ -231,7 +257,8 @@ def ladder(
     padded = np.pad(grid, ((0, padding), (0, 0)))
     program = functools.partial(_scenarios, shifts=padded, resolution=resolution)
     totals, failed = np.zeros((2, len(padded))), []
-    for answer in _priced(program, trades, model, market, resolution):
+    answers = dict(_priced(program, completed_book(trades, model, market, resolution)))
+    for answer in map(answers.__getitem__, range(len(answers))):
         if isinstance(answer, FailedTrade):
             failed.append(answer)
             continue

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from opjax._compile import compiled
 from opjax._fields import is_traced
+from opjax._programs import compiled
 from opjax.contracts.terms import AbstractContract
 from opjax.errors import OpjaxError
 from opjax.market import Curve, Market

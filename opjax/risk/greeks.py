@@ -10,19 +10,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from opjax._compile import compiled
 from opjax._devices import on_own_shard
 from opjax._display import figures, figures_table
+from opjax._programs import compiled
 from opjax.contracts.terms import AbstractContract
+from opjax.lattice.richardson import LevelPrice
 from opjax.market import Curve, Market
 from opjax.models.base import AbstractModel
-from opjax.pricing.valuation import (
-    Valuation,
-    check_arguments,
-    check_finite,
-    extrapolated,
-    nan_if_invalid,
-)
+from opjax.pricing.level import Level
+from opjax.pricing.limit import in_the_limit
+from opjax.pricing.methods import can_loop, method_for
+from opjax.pricing.padding import padded
+from opjax.pricing.valuation import check_arguments, check_finite, floored, nan_if_invalid
 from opjax.solvers import AbstractSolver
 from opjax.solvers.choice import Ran
 
@@ -86,16 +85,14 @@ def at_spot(market: Market, spot: Array | None) -> Market:
     return market if spot is None else eqx.tree_at(lambda m: m.spot, market, spot)
 
 
-def sensitivities(
+def _differentiated(
+    value: Callable[[AbstractModel, Market, Array], LevelPrice],
     model: AbstractModel,
-    contract: AbstractContract,
     market: Market,
-    resolution: int,
-    solver: AbstractSolver | None,
     to_all: bool,
-    vol: ArrayLike = 0.0,
-) -> Risk:
-    """The greeks at a shift of `vol`, and `to_all` numbers in the model and market if asked.
+    vol: ArrayLike,
+) -> LevelPrice:
+    """`value(model, market, elapsed)`, with the fields of `Risk` from `delta` on as its `slopes`.
 
     Spot and time enter only as today's values are read, so their derivatives are taken first, for
     next to nothing. Two shifts then go by forward mode, which serves all of a strip's columns at
@@ -103,12 +100,11 @@ def sensitivities(
     """
     zero, one, has_spots = jnp.zeros(()), jnp.ones(()), getattr(market.spot, "ndim", 0) > 0
 
-    def value(model: AbstractModel, market: Market, elapsed: Array) -> tuple[Array, Valuation]:
-        result = extrapolated(model, contract, market, resolution, solver, elapsed)
-        return result.price, result
-
     def with_theta(model: AbstractModel, market: Market, spot: Any) -> tuple[Array, tuple]:
-        along_time = functools.partial(value, model, at_spot(market, spot))
+        def along_time(elapsed: Array) -> tuple[Array, LevelPrice]:
+            result = value(model, at_spot(market, spot), elapsed)
+            return result.price, result
+
         price, theta, result = jax.jvp(along_time, (zero,), (one,), has_aux=True)
         return price, (result, theta)
 
@@ -137,8 +133,44 @@ def sensitivities(
         delta = slopes[1].spot
     else:
         (result, theta, delta, gamma), to_shifts, slopes = first_order(None)[1]
-    fields: tuple = result.price, result.error, delta, gamma, theta, *to_shifts.T, *slopes
-    report = Risk(*fields, result.par, result.par_error, None, None, Ran(result.solver))  # type: ignore[call-arg]
+    return result._replace(slopes=(delta, gamma, theta, *to_shifts.T, *slopes))
+
+
+def sensitivities(
+    model: AbstractModel,
+    contract: AbstractContract,
+    market: Market,
+    resolution: int,
+    solver: AbstractSolver | None,
+    to_all: bool,
+    vol: ArrayLike = 0.0,
+) -> Risk:
+    """The greeks at a shift of `vol`, and `to_all` numbers in the model and market if asked.
+
+    Each level is differentiated by itself, and the derivatives are extrapolated as prices are.
+    """
+    method = method_for(contract)
+
+    def on_level(_: None, level: Level) -> LevelPrice:
+        def value(model: AbstractModel, market: Market, elapsed: Array) -> LevelPrice:
+            return method.on_level(model, contract, market, level, elapsed)
+
+        return _differentiated(value, model, market, to_all, vol)
+
+    is_looped = can_loop(model, contract, resolution, solver)
+    result, slopes = in_the_limit(on_level, None, resolution, solver, is_looped)
+    if contract.least_price(market) is not None:
+
+        def least(model: AbstractModel, market: Market, elapsed: Array) -> LevelPrice:
+            return LevelPrice(jnp.zeros_like(result.price) + contract.least_price(market))  # type: ignore[operator]
+
+        floor = _differentiated(least, model, market, to_all, vol)
+        result, is_floored = floored(result, floor.price)
+        slopes = jax.tree.map(
+            lambda a, b: jnp.where(is_floored.T, a.T, b.T).T, floor.slopes, slopes
+        )
+    fields: tuple = result.price, result.error, *slopes, result.par, result.par_error
+    report = Risk(*fields, None, None, Ran(result.solver))  # type: ignore[call-arg]
     factor = nan_if_invalid(model, contract, market)
     return jax.tree.map(lambda x: x * factor, report)
 
@@ -183,6 +215,8 @@ def risk(
     """
     market = Market() if market is None else market
     check_arguments(model, contract, market, resolution, solver)
-    report = _risk(model, contract, market, resolution, solver, bool(second_order))
+    roomy = padded(model, contract, market)
+    report = _risk(*roomy.arguments, resolution, solver, bool(second_order))
+    report = roomy.trimmed(report, model, market)
     check_finite(report.price, model, contract, market)
     return report

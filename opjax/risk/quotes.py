@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from opjax._compile import compiled
 from opjax._fields import check_tree, is_traced
+from opjax._programs import compiled
 from opjax.calibration import Fit
 from opjax.calibration._joint import Joint, joint_risk
 from opjax.calibration._objective import quoted_values

@@ -5,25 +5,26 @@ and a propagation, as the columns of one strip.
 """
 
 import collections
+import itertools
 import os
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, as_completed
 from operator import itemgetter
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 
-from opjax._compile import free_programs_if_crowded
 from opjax._devices import device_count
-from opjax.contracts.barrier import Barrier, DoubleBarrier
+from opjax.contracts.barrier import inner_option
 from opjax.contracts.vanilla import AbstractOption
 from opjax.errors import OpjaxError
+from opjax.pricing.padding import can_pad, padded_contract, padded_market, padded_model, with_strike
+from opjax.pricing.sizes import date_limits
 
 _WIDTHS = (1, 4, 16, 48)
 _STRIP_COST = 3  # of a strip with no columns, in columns
-_PROGRAMS_AT_ONCE = 16
+_PROGRAMS_AT_ONCE = 32  # few enough to be held until all their calls are made
 _MAX_THREADS = 8  # each may hold a whole lattice
 
 Arguments = tuple[Any, Any, Any]
@@ -39,14 +40,6 @@ class _Strip(NamedTuple):
     arguments: Arguments
     trades: list[list[int]]
     has_columns: bool
-
-
-def _option(contract: Any) -> Any:
-    return contract.option if isinstance(contract, Barrier | DoubleBarrier) else contract
-
-
-def _with_strike(contract: Any, strike: Any) -> Any:
-    return eqx.tree_at(lambda c: _option(c).strike, contract, strike)
 
 
 def _identity(tree: Any, ignored: Any = None) -> tuple[Any, tuple[bytes, ...]]:
@@ -73,7 +66,7 @@ def _grouped(book: Sequence[Arguments]) -> list[list[dict[float | None, list[int
 
     programs: dict = collections.defaultdict(lambda: collections.defaultdict(dict))
     for place, (model, contract, market) in enumerate(book):
-        option = _option(contract)
+        option = inner_option(contract)
         strike = option.strike if isinstance(option, AbstractOption) else None
         strike = strike if strike is not None and strike.ndim == 0 else None
         shapes, numbers = zip(
@@ -98,7 +91,7 @@ def _strips(book: Sequence[Arguments], lattices: list[dict]) -> Iterator[_Strip]
             model, contract, market = book[columns[some[0]][0]]
             if width > 1:
                 padded = np.pad(some, (0, width - len(some)), "edge")
-                contract = _with_strike(contract, padded.astype(_option(contract).strike.dtype))
+                contract = with_strike(contract, padded.astype(inner_option(contract).strike.dtype))
             yield _Strip((model, contract, market), [columns[k] for k in some], width > 1)
 
 
@@ -118,32 +111,45 @@ def _run(program: Program, strips: list[_Strip], devices: int) -> list[tuple[lis
     ]
 
 
-def _waves(groups: list[list[_Strip]], devices: int) -> Iterator[list[list[_Strip]]]:
-    """For a few programs at a time, the calls that compile them, and then their other calls."""
+def _padded(book: Sequence[Arguments]) -> Iterator[Arguments]:
+    known: dict[tuple, Any] = {}  # a book's trades mostly share one model and market
+    for model, contract, market in book:
+        limits = date_limits(model, contract)
+        key = id(model), id(market), limits
+        if key not in known:
+            is_open = can_pad(model, market)
+            known[key] = is_open and (padded_model(model), padded_market(market, limits))
+        if known[key] and can_pad(contract):
+            model, market = known[key]
+            contract = padded_contract(contract, limits)
+        yield model, contract, market
+
+
+def _calls(groups: list[list[_Strip]], devices: int) -> Iterator[list[_Strip]]:
+    """For many programs at a time, the calls that compile them, then the rest in the book's order."""
     for start in range(0, len(groups), _PROGRAMS_AT_ONCE):
-        if start:
-            free_programs_if_crowded()
         some = groups[start : start + _PROGRAMS_AT_ONCE]
-        yield [strips[:devices] for strips in some]
-        yield [s[i : i + devices] for s in some for i in range(devices, len(s), devices)]
+        yield from (strips[:devices] for strips in some)
+        later = (s[i : i + devices] for s in some for i in range(devices, len(s), devices))
+        yield from sorted(later, key=lambda strips: strips[0].trades[0][0])
 
 
-def run_book(program: Program, book: Sequence[Arguments]) -> list[dict[str, np.ndarray] | str]:
-    """Each trade's figures, or why it has none."""
+def run_book(program: Program, book: Sequence[Arguments]) -> Iterator[tuple[list[int], Any]]:
+    """As they are done, the places of trades that are alike, and their figures or why there are none."""
     devices, is_double = device_count(), jax.config.read("jax_enable_x64")
-    groups = [list(_strips(book, lattices)) for lattices in _grouped(book)]
+    book = list(_padded(book))
+    calls = _calls([list(_strips(book, lattices)) for lattices in _grouped(book)], devices)
 
     def run(strips: list[_Strip]) -> list[tuple[list[int], Any]]:
         with jax.enable_x64(is_double):  # a thread does not inherit it
             return _run(program, strips, devices)
 
-    results: list = [None] * len(book)
-    with ThreadPoolExecutor(min(os.cpu_count() or 1, _MAX_THREADS)) as threads:
-        # Hosts must all make their calls in one order.
-        each = threads.map if devices == 1 else map
-        for calls in _waves(groups, devices):
-            for found in each(run, calls):
-                for places, figures in found:
-                    for place in places:
-                        results[place] = figures
-    return results
+    if devices > 1:  # hosts must all make their calls in one order
+        yield from itertools.chain.from_iterable(map(run, calls))
+        return
+    threads = ThreadPoolExecutor(min(os.cpu_count() or 1, _MAX_THREADS))
+    try:
+        for done in as_completed([threads.submit(run, strips) for strips in calls]):
+            yield from done.result()
+    finally:  # an interruption must not wait for the rest
+        threads.shutdown(wait=False, cancel_futures=True)

@@ -1,7 +1,7 @@
 """What a solver is, and what it is told about its job."""
 
 import abc
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 from jaxtyping import ArrayLike
@@ -25,6 +25,7 @@ class Workload(NamedTuple):
         longest: The share of the contract's life that one period spans at most.
         has_kinks: Whether a period can start from a kink, and is long enough for it to spread.
         is_coarse: Whether the lattice is coarser than usual, so that time steps may be too.
+        own_size: Where `Stepping` runs a coarser level in these shapes, that level's traced size.
     """
 
     size: int
@@ -40,6 +41,7 @@ class Workload(NamedTuple):
     longest: float = 1.0
     has_kinks: bool = True
     is_coarse: bool = False
+    own_size: Any = None
 
     @property
     def states(self) -> int:

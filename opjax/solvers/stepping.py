@@ -11,7 +11,7 @@ from opjax.errors import check_size
 from opjax.generators.base import AbstractGenerator
 from opjax.generators.product import Product
 from opjax.propagators.craig_sneyd import craig_sneyd_step
-from opjax.propagators.pade import Step, pade_step
+from opjax.propagators.pade import Step, pade_step, repeat
 from opjax.solvers.base import AbstractSolver, Workload
 
 _ADI_STEPS = 24  # in a contract's life, for each unit of detail
@@ -20,8 +20,8 @@ _ADI_STEPS = 24  # in a contract's life, for each unit of detail
 _STRETCHES, _GRADING = 3, 1.5
 
 
-def _repeated(step: Step, count: int) -> Step:
-    return lambda values: jax.lax.scan(lambda v, _: (step(v), None), values, length=count)[0]
+def _repeated(step: Step, most: int, count: ArrayLike | None = None) -> Step:
+    return lambda values: repeat(lambda v, _: step(v), values, most, count)
 
 
 class Stepping(AbstractSolver):
@@ -35,7 +35,9 @@ class Stepping(AbstractSolver):
         if work.is_dense:
             shape = (16, max(work.blocks, work.regimes), work.nodes, work.nodes)
             check_size("the inverses of a dense generator", shape, "lower `resolution`")
-        steps = self.steps(work)
+        most = steps = self.steps(work)
+        if work.own_size is not None:
+            steps = self.steps(work._replace(size=work.own_size))
         if not isinstance(generator, Product):
             step = pade_step(generator, time / steps, self.degree(work))
         elif not work.is_coarse:
@@ -48,7 +50,7 @@ class Stepping(AbstractSolver):
 
             lengths = jnp.multiply(time, np.diff(np.linspace(0, 1, _STRETCHES + 1) ** _GRADING))
             return lambda values: jax.lax.scan(stretch, values, lengths)[0]
-        return step if steps == 1 else _repeated(step, steps)
+        return _repeated(step, most, steps)
 
     def degree(self, work: Workload) -> int:
         """Periods that shrink as fast as exercise dates do need only third order."""

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import opjax as ox
-from opjax._compile import compiled
+from opjax._programs import compiled
 from tests.catalogue import CALL, CONTRACTS, MODELS, market_for
 from tests.oracles import black_scholes
 

@@ -56,7 +56,7 @@ def test_the_estimate_holds_for_an_american_under_rare_large_jumps():
 
 def test_one_level_converges_at_second_order():
     call, exact = ox.European("call", 103.0, 1.0), black_scholes(1, 100, 103, 1, 0.2, 0.03, 0.01)
-    price = ox._compile.compiled("rank")(
+    price = ox._programs.compiled("rank")(
         lambda rank: product_price(ox.BlackScholes(0.2), call, MARKET, levels()[rank], None).price
     )
     coarse, fine = (price(rank=rank) - exact for rank in (0, 2))

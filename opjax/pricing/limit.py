@@ -1,0 +1,146 @@
+"""Extrapolating: the limit of a price on ever finer levels, and its error."""
+
+import functools
+from collections.abc import Callable
+from operator import itemgetter
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, ArrayLike, Float
+
+from opjax._display import figures
+from opjax.lattice.richardson import LevelPrice, extrapolate
+from opjax.pricing.level import SIZES, Level, levels
+from opjax.solvers import AbstractSolver
+from opjax.solvers.choice import Ran
+
+_SETTLED = 3e-5  # of the price: a gap between two spectral levels that needs no third
+_LEAST_ERROR = 1e-9  # of the price: tails that every level leaves out
+
+OnLevel = Callable[[Any, Level], LevelPrice]
+"""Prices its first argument, None or a pytree of all that may be differentiated, on a level."""
+
+
+class Valuation(eqx.Module):
+    """A price with an estimate of its absolute error; likewise the par level, if there is one.
+
+    `solver` names the one that ran: "squaring" or "stepping", or both joined by "+" if parts of
+    the work were given to each. It is None if none was named and no generator needed one.
+    """
+
+    price: Float[Array, "*strikes"]
+    error: Float[Array, "*strikes"]
+    par: Float[Array, ""] | None = None
+    par_error: Float[Array, ""] | None = None
+    _ran: Ran = eqx.field(static=True, default=Ran())
+
+    @property
+    def solver(self) -> str | None:
+        return self._ran.name
+
+    def __repr__(self) -> str:
+        return figures(self, ("price", "error", "par", "par_error", "solver"))
+
+
+def in_the_limit(
+    on_level: OnLevel,
+    arguments: Any,
+    resolution: int,
+    solver: AbstractSolver | None,
+    is_looped: bool,
+) -> tuple[Valuation, Any]:
+    """The limit of the levels' prices, and that of their `slopes`."""
+    coarsest, middle, finest = levels(resolution, solver)
+    if is_looped:
+        found = _in_one_loop(on_level, finest, arguments)
+    else:
+        found = [on_level(arguments, level) for level in (coarsest, middle)]
+    if found[0].nearby is not None:
+        doubled = middle._replace(resolution=2 * resolution)
+        limits, slopes = _geometric(*found[:2], functools.partial(on_level, arguments, doubled))  # type: ignore[call-arg]
+    else:
+        limits, slopes = _algebraic(found if is_looped else [*found, on_level(arguments, finest)])
+    fields: list = []
+    for value, error in limits:
+        rounding = max(64 * jnp.finfo(value.dtype).eps, _LEAST_ERROR) * abs(value)
+        fields += value, jax.lax.stop_gradient(error + rounding)
+    return Valuation(*fields, _ran=Ran(coarsest.solvers.name)), slopes  # type: ignore[misc]
+
+
+def _algebraic(found: list[LevelPrice]) -> tuple[list[tuple[Array, Array]], Any]:
+    last = found[-1]
+
+    def limit(values: list, truncation_error: ArrayLike) -> tuple[Array, Array]:
+        value, error = extrapolate(values, SIZES)
+        return value, error + truncation_error + last.correction_share * abs(value - values[-1])
+
+    limits = [limit([level.price for level in found], last.truncation_error)]
+    if last.par is not None:
+        limits.append(limit([level.par for level in found], last.par_truncation_error))
+    each = (level.slopes for level in found)
+    return limits, jax.tree.map(lambda *values: extrapolate(values, SIZES)[0], *each)
+
+
+def _geometric(
+    coarse: Any, fine: Any, doubled: Callable[[], LevelPrice]
+) -> tuple[list[tuple[Array, Array]], Any]:
+    """The third level is twice as fine, and seldom needed."""
+
+    def finer() -> tuple:
+        finest = doubled()
+        return fine.nearby, finest.nearby, finest.slopes
+
+    is_settled = abs(fine.nearby - coarse.nearby).max() <= _SETTLED * abs(fine.nearby).max()
+    worse, best, slopes = jax.lax.cond(
+        is_settled, lambda: (coarse.nearby, fine.nearby, fine.slopes), finer
+    )
+    return [(best[0], abs(best - worse).max(axis=0))], slopes
+
+
+def _each_level(function: Callable[[Level], Any], finest: Level) -> list:
+    each = jax.lax.map(lambda size: function(finest._replace(size=size)), np.int32(SIZES))
+    return [jax.tree.map(itemgetter(i), each) for i in range(len(SIZES))]
+
+
+def _in_one_loop(on_level: OnLevel, finest: Level, arguments: Any) -> list[LevelPrice]:
+    """All levels from one that is traced and compiled, for up to a third more arithmetic.
+
+    To be differentiated by `arguments`, the price must be one number.
+    """
+    if arguments is None:
+        return _each_level(functools.partial(on_level, None), finest)
+    leaves, structure = jax.tree.flatten(arguments)
+
+    def priced(leaves: list, level: Level) -> LevelPrice:
+        return jax.tree.map(jnp.asarray, on_level(jax.tree.unflatten(structure, leaves), level))
+
+    @jax.custom_jvp
+    def looped(*leaves: Array) -> list[LevelPrice]:
+        return _each_level(functools.partial(priced, list(leaves)), finest)
+
+    def looped_jvp(leaves: tuple, tangents: tuple) -> tuple[list, list]:
+        # Reversing the loop would keep every array of every level, and compile a copy for each.
+        changes = {i: t for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero)}
+        moving = {i: leaves[i] for i in changes}
+
+        def moved(level: Level, moving: dict) -> tuple[Array, LevelPrice]:
+            result = priced([moving.get(i, leaf) for i, leaf in enumerate(leaves)], level)
+            return result.price, result
+
+        def with_gradient(level: Level) -> tuple[dict, LevelPrice]:
+            return jax.grad(functools.partial(moved, level), has_aux=True)(moving)
+
+        found = _each_level(with_gradient, finest)
+        return [result for _, result in found], [
+            jax.tree.map(jnp.zeros_like, result)._replace(
+                price=sum(jnp.sum(gradient[i] * changes[i]) for i in changes)
+            )
+            for gradient, result in found
+        ]
+
+    looped.defjvp(looped_jvp, symbolic_zeros=True)
+    return looped(*leaves)

@@ -1,0 +1,182 @@
+"""Arguments in a few standard shapes, so that many trades and fits share each compiled program.
+
+Padding is idle: it changes no price, and is cut from every result.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from opjax._fields import is_ours, is_traced
+from opjax.contracts.asian import Asian
+from opjax.contracts.barrier import inner_option
+from opjax.contracts.schedule import PaddedSchedule, Schedule
+from opjax.contracts.terms import AbstractContract
+from opjax.contracts.vanilla import AbstractOption, sign_of
+from opjax.market import NEVER, Curve, Market, PaddedCurve
+from opjax.models.volatility import LocalVol
+from opjax.pricing.sizes import date_limits
+
+# Beyond the last of each, sizes double. An idle time costs next to nothing, but a knot of a surface
+# or a strike costs as much as a real one.
+_TIMES, _KNOTS = (16, 64), (8, 24)
+_STRIKES = (4, 8, 16, 24, *range(32, 129, 16), 192, 256)
+
+
+def room_for(size: int, buckets: tuple[int, ...]) -> int:
+    room = next((bucket for bucket in buckets if size <= bucket), buckets[-1])
+    while room < size:
+        room *= 2
+    return room
+
+
+def _repeating_last(array: Any, *shape: int) -> np.ndarray:
+    array = np.asarray(array)
+    return array[np.ix_(*(np.arange(n).clip(0, m - 1) for n, m in zip(shape, array.shape)))]
+
+
+def _rebuilt(module: Any, kind: type | None = None, /, **fields: Any) -> Any:
+    """`module` as a `kind` with other `fields`, unchecked: a program checks its arguments."""
+    new: Any = object.__new__(kind or type(module))
+    vars(new).update(vars(module) | fields)
+    return new
+
+
+def _never(count: int, like: np.ndarray) -> np.ndarray:
+    return (NEVER * (1.0 + np.arange(count))).astype(like.dtype)
+
+
+def _increases(times: np.ndarray) -> bool:
+    """If not, padding could hide the fault."""
+    return times.ndim == 1 and bool(np.all(times[1:] > times[:-1]) and 0 <= times[-1] < NEVER)
+
+
+def _surface(model: LocalVol) -> LocalVol:
+    times, strikes, vols = map(np.asarray, (model.times, model.strikes, model.vols))
+    if vols.shape != (times.size, strikes.shape[-1]) or not _increases(times):
+        return model
+    rows, knots = times.size, room_for(vols.shape[1], _KNOTS)
+    if rows > 1:  # the last row holds for ever, whatever its time
+        rows = room_for(rows, _TIMES)
+        times = np.append(times[:-1], _never(rows - times.size + 1, times))
+    strikes = _repeating_last(strikes, *(rows, knots)[-strikes.ndim :])
+    return _rebuilt(model, times=times, strikes=strikes, vols=_repeating_last(vols, rows, knots))
+
+
+def _curve(curve: Curve) -> Curve:
+    times, room = np.asarray(curve.times), room_for(curve.times.size, _TIMES)
+    if times.size == 1 or times.shape != curve.rates.shape or not _increases(times):
+        return curve
+    times, rates = (_repeating_last(numbers, room) for numbers in (times, curve.rates))
+    return _rebuilt(curve, PaddedCurve, times=times, rates=rates)
+
+
+def _each(tree: Any, kind: type, change: Callable) -> Any:
+    def is_kind(node: Any) -> bool:
+        return type(node) is kind
+
+    return jax.tree.map(lambda node: change(node) if is_kind(node) else node, tree, is_leaf=is_kind)
+
+
+def padded_model(model: Any) -> Any:
+    return _each(model, LocalVol, _surface)
+
+
+def padded_market(market: Market, limits: tuple[int, ...]) -> Market:
+    market = _each(market, Curve, _curve)
+    if market.dividends is None:
+        return market
+    paid = np.asarray(market.dividends)
+    dates = _never(room_for(len(paid), limits) - len(paid), paid)
+    return _rebuilt(market, dividends=np.vstack([paid, np.stack([dates, 0 * dates], axis=1)]))
+
+
+@functools.cache
+def _with_signs(kind: Any) -> type:
+    """The class `kind`, with numbers in place of its words for a side, such as call or put."""
+    fields = {name: eqx.field(kw_only=True) for name in ("kind", "direction")}
+    fields = {name: field for name, field in fields.items() if name in kind.__dataclass_fields__}
+    namespace = {"__annotations__": dict.fromkeys(fields, jax.Array), "__module__": kind.__module__}
+    return type(kind)(kind.__name__, (kind,), namespace | fields)
+
+
+def padded_contract(contract: Any, limits: tuple[int, ...]) -> Any:
+    changes = {
+        name: padded_contract(value, limits)
+        for name, value in vars(contract).items()
+        if isinstance(value, AbstractContract) and name == "option"
+    }
+    for name, by_date in contract._dated_fields.items():
+        dates = getattr(contract, name)
+        times = dates.times if isinstance(dates, Schedule) else dates
+        if times is None:
+            continue
+        extra = room_for(times.size, limits) - times.size
+        changes[name] = PaddedSchedule(
+            _repeating_last(times, times.size + extra), used=np.int32(times.size)
+        )
+        for other in by_date:
+            if (numbers := getattr(contract, other)).size and numbers.ndim:
+                changes[other] = _repeating_last(numbers, numbers.size + extra)
+    if side := contract._free_side():
+        changes[side] = np.asarray(sign_of(getattr(contract, side)), jax.numpy.result_type(float))
+    return _rebuilt(contract, _with_signs(type(contract)) if side else None, **changes)
+
+
+def with_strike(contract: Any, strike: Any) -> Any:
+    if (option := inner_option(contract)) is contract:
+        return _rebuilt(contract, strike=strike)
+    return _rebuilt(contract, option=_rebuilt(option, strike=strike))
+
+
+def can_pad(*arguments: Any) -> bool:
+    """A user's class or function might read the padding."""
+    return is_ours(arguments) and not is_traced(arguments)
+
+
+class Padded(NamedTuple):
+    """A model, a contract and a market, and how many of the contract's strikes are not padding."""
+
+    arguments: tuple[Any, Any, Market]
+    strikes: int | None = None
+
+    def trimmed(self, result: Any, model: Any, market: Market) -> Any:
+        """A `Valuation` or a `Risk`, cut to the strikes, `model` and `market` that were given."""
+        if self.strikes is not None:
+            result = jax.tree.map(lambda x: _cut(x, (self.strikes, *x.shape[1:])), result)
+        if not hasattr(result, "model"):
+            return result
+        model, market = like((result.model, result.market), (model, market), result.price.shape)
+        return dataclasses.replace(result, model=model, market=market)
+
+
+def _cut(array: Any, shape: tuple) -> Any:
+    if array.shape == shape:
+        return array
+    kept = tuple(map(slice, shape))
+    # Slicing on the device would compile a program for each length.
+    return array[kept] if is_traced(array) else jax.device_put(np.asarray(array)[kept])
+
+
+def like(slopes: Any, given: Any, batch: tuple[int, ...] = ()) -> Any:
+    """The `slopes` to a padded model or market, in the form of the one that was `given`."""
+    leaves, structure = jax.tree.flatten(given)
+    pairs = zip(jax.tree.leaves(slopes), leaves, strict=True)
+    return structure.unflatten([_cut(slope, batch + np.shape(leaf)) for slope, leaf in pairs])
+
+
+def padded(model: Any, contract: Any, market: Market) -> Padded:
+    if not can_pad(model, contract, market):
+        return Padded((model, contract, market))
+    limits, option, count = date_limits(model, contract), inner_option(contract), None
+    strikes = option.strike if isinstance(option, AbstractOption | Asian) else None
+    if strikes is not None and strikes.size > 1:
+        count = strikes.size
+        contract = with_strike(contract, _repeating_last(strikes, room_for(count, _STRIKES)))
+    rest = padded_contract(contract, limits), padded_market(market, limits)
+    return Padded((padded_model(model), *rest), count)
