@@ -2,13 +2,14 @@
 
 import collections
 import contextlib
+import contextvars
 import functools
 import gc
 import inspect
 import os
 import threading
 import warnings
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,7 @@ import jax
 import numpy as np
 
 from opjax._fields import is_traced
-from opjax._programs.executables import Executable, compiler_options
+from opjax._programs.executables import Effort, Executable, compiler_options
 from opjax._programs.keys import program_key
 from opjax._programs.store import Store, default_folder
 from opjax.errors import OpjaxError
@@ -35,6 +36,7 @@ _store: Store | None = None
 _programs: collections.OrderedDict[Hashable, "_Slot"] = collections.OrderedDict()  # by last use
 _programs_lock = threading.Lock()
 _nested: list[Any] = []
+_is_small_job = contextvars.ContextVar("is_small_job", default=False)
 
 
 def cache_programs(folder: str | os.PathLike | None = None) -> Path:
@@ -79,21 +81,37 @@ def free_programs(kept: int = 0) -> None:
     gc.collect()
 
 
+@contextlib.contextmanager
+def small_job(is_small: bool = True) -> Iterator[None]:
+    """Within this, a program is run so little that compiling it well would not pay."""
+    token = _is_small_job.set(is_small)
+    try:
+        yield
+    finally:
+        _is_small_job.reset(token)
+
+
 class _Slot:
     """Holds one program, which only the first of several threads makes."""
 
     def __init__(self) -> None:
         self.lock = threading.Lock()
-        self.program: Callable | None = None
+        self.program: Any = None
 
 
-def _held(key: Hashable, make: Callable[[], Callable]) -> Callable:
+def _held(key: Hashable, effort: Effort, make: Callable[[], Callable]) -> Callable:
     with _programs_lock:
         slot = _programs[key] = _programs.pop(key, None) or _Slot()
     with slot.lock:
-        if slot.program is None:
+        if slot.program is None or getattr(slot.program, "effort", effort) < effort:
+            _make_room()
             slot.program = make()
         return slot.program
+
+
+def _make_room() -> None:
+    if is_crowded():
+        free_programs(kept=len(_programs) // 2)
 
 
 def _loaded(store: Store, key: str) -> Executable | None:
@@ -112,72 +130,80 @@ def _is_placed(leaves: list) -> bool:
     return has_mesh or is_committed or not is_local
 
 
-def compiled(*static_argnames: str, is_light: bool = True) -> Callable[[Callable], Callable]:
-    """A decorator like `jax.jit`. A program that runs long for each compile is not `is_light`."""
+def _stored_or_new(
+    of_leaves: Callable, name: str, arguments: Any, static: Any, effort: Effort
+) -> Executable:
+    store = _store
+    key = store and program_key(name, arguments, static)
+    if store and key and (found := _loaded(store, key)) and found.effort >= effort:
+        return found
+    _compiling[threading.get_ident()] = arguments
+    try:
+        executable = Executable.of(of_leaves, jax.tree.leaves(arguments), effort)
+    finally:
+        _compiling.pop(threading.get_ident(), None)
+    # Code that came from JAX's own cache may not survive being serialized again.
+    if store and key and not jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
+        with contextlib.suppress(Exception):  # some backends cannot serialize
+            store.write(key, executable.to_bytes())
+    return executable
+
+
+def _outermost(function: Callable, dynamic: dict, static: dict, effort: Effort) -> Any:
+    """`function` of concrete arguments. Only such a program may carry compiler settings."""
+    arguments, constants = tuple(dynamic.values()), (tuple(dynamic), tuple(static.items()))
+    leaves, structure = jax.tree.flatten(arguments)
+    is_placed = _is_placed(leaves)
+    effort = Effort.LEAST if _is_small_job.get() and not is_placed else effort
+
+    def of_leaves(*leaves: Any) -> Any:
+        return function(
+            **dict(zip(constants[0], structure.unflatten(leaves), strict=True)), **static
+        )
+
+    def make() -> Callable:
+        of_leaves.__name__ = function.__name__
+        if is_placed:
+            return jax.jit(of_leaves, compiler_options=compiler_options(effort))
+        name = f"{function.__module__}.{function.__qualname__}"
+        return _stored_or_new(of_leaves, name, arguments, constants, effort)
+
+    settings = [getattr(jax.config, setting) for setting in _SETTINGS]
+    settings += is_placed, jax.config.read("jax_disable_most_optimizations")
+    key = function, structure, tuple(map(jax.typeof, leaves)), constants, *settings
+    return _held(key, effort, make)(*leaves)
+
+
+def is_staged() -> bool:
+    """Whether operations are being recorded, as under `jit`, rather than run."""
+    return is_traced(jax.lax.neg(np.int32(0)))
+
+
+def compiled(
+    *static_argnames: str, effort: Effort = Effort.LIGHT
+) -> Callable[[Callable], Callable]:
+    """A decorator like `jax.jit`, for a function of a module's own."""
 
     def decorate(function: Callable) -> Callable:
-        signature, name = inspect.signature(function), f"{function.__module__}.{function.__name__}"
+        signature = inspect.signature(function)
 
         @functools.wraps(function)
         def traced(*arguments: Any, **named: Any) -> Any:
-            if is_crowded():
-                free_programs(len(_programs) // 2)
+            _make_room()
             return function(*arguments, **named)
 
-        # Only an outermost program may carry compiler settings.
         nested = jax.jit(traced, static_argnames=static_argnames)
         _nested.append(nested)
 
         @functools.wraps(function)
         def call(*arguments: Any, **named: Any) -> Any:
-            bound = signature.bind(*arguments, **named).arguments
-            static = {key: bound.pop(key) for key in static_argnames if key in bound}
-            names, dynamic = tuple(bound), tuple(bound.values())
-            leaves, structure = jax.tree.flatten(dynamic)
             is_debugged = any(getattr(jax.config, setting) for setting in _DEBUGGING)
-            if is_debugged or is_traced((leaves, jax.lax.neg(np.int32(0)))):
+            if is_debugged or is_traced((arguments, named)) or is_staged():
                 return nested(*arguments, **named)
-
-            @functools.wraps(function, ("__name__",), ())
-            def of_leaves(*leaves: Any) -> Any:
-                given = zip(names, jax.tree.unflatten(structure, leaves), strict=True)
-                return function(**dict(given), **static)
-
-            del of_leaves.__wrapped__
-            is_placed, constants = _is_placed(leaves), (names, tuple(static.items()))
-
-            def make() -> Callable:
-                if is_crowded():
-                    free_programs(len(_programs) // 2)
-                if is_placed:
-                    return jax.jit(of_leaves, compiler_options=compiler_options(is_light))
-                return _stored_or_new(of_leaves, name, dynamic, constants, is_light)
-
-            settings = [getattr(jax.config, setting) for setting in _SETTINGS]
-            settings.append(jax.config.read("jax_disable_most_optimizations"))
-            types = tuple(map(jax.typeof, leaves))
-            return _held((function, structure, types, constants, *settings, is_placed), make)(
-                *leaves
-            )
+            dynamic = signature.bind(*arguments, **named).arguments
+            static = {name: dynamic.pop(name) for name in static_argnames if name in dynamic}
+            return _outermost(function, dynamic, static, effort)
 
         return call
 
     return decorate
-
-
-def _stored_or_new(
-    of_leaves: Callable, name: str, arguments: Any, constants: Any, is_light: bool
-) -> Executable:
-    store = _store
-    key = store and program_key(name, arguments, constants)
-    if store and key and (executable := _loaded(store, key)):
-        return executable
-    _compiling[threading.get_ident()] = arguments
-    try:
-        executable = Executable.of(of_leaves, jax.tree.leaves(arguments), is_light)
-    finally:
-        _compiling.pop(threading.get_ident(), None)
-    if store and key:
-        with contextlib.suppress(Exception):  # some backends cannot serialize
-            store.write(key, executable.to_bytes())
-    return executable

@@ -1,6 +1,7 @@
 """One compiled program, from a function or from bytes."""
 
 import contextlib
+import enum
 import functools
 import gc
 import pickle
@@ -14,10 +15,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental import serialize_executable
 
+
+class Effort(enum.IntEnum):
+    """How hard the compiler works on a program."""
+
+    LEAST = 0  # half the time of LIGHT, for a program that runs two to three times slower
+    LIGHT = 1  # two thirds of the time of FULL, and a price runs as fast
+    FULL = 2
+
+
 # XLA's older CPU emitters compile these programs in half the time, and they run as fast.
-_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
-# These save a further quarter. Level 0 would save twice that, but runs two to four times slower.
-_LIGHT_OPTIONS = {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
+_FULL: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+_LIGHT = _FULL | {
+    "xla_backend_optimization_level": 1,
+    "xla_llvm_disable_expensive_passes": True,
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",  # it makes several kernels of each sum
+}
+_OPTIONS = (_LIGHT | {"xla_backend_optimization_level": 0}, _LIGHT, _FULL)
 
 _tracing = threading.RLock()
 
@@ -25,17 +39,15 @@ _tracing = threading.RLock()
 @functools.cache
 def _has_options() -> bool:
     try:
-        jax.jit(lambda: None).lower().compile(_OPTIONS | _LIGHT_OPTIONS)
+        jax.jit(lambda: None).lower().compile(_LIGHT)
     except Exception:  # the error's type differs between versions of XLA
         return False
     return jax.default_backend() == "cpu"
 
 
-def compiler_options(is_light: bool) -> dict[str, Any]:
-    if not _has_options():
-        return {}
+def compiler_options(effort: Effort) -> dict[str, Any]:
     is_off = jax.config.read("jax_disable_most_optimizations")
-    return _OPTIONS | (_LIGHT_OPTIONS if is_light and not is_off else {})
+    return _OPTIONS[Effort.LEAST if is_off else effort] if _has_options() else {}
 
 
 @contextlib.contextmanager
@@ -62,12 +74,13 @@ class Executable(NamedTuple):
 
     code: Any
     results: Any
+    effort: Effort
 
     def __call__(self, *leaves: Any) -> Any:
         return jax.tree.unflatten(self.results, self.code(*leaves))
 
     @staticmethod
-    def of(function: Callable, leaves: list, is_light: bool) -> "Executable":
+    def of(function: Callable, leaves: list, effort: Effort) -> "Executable":
         structures = []
 
         def flat(*leaves: Any) -> list:
@@ -78,17 +91,20 @@ class Executable(NamedTuple):
         flat.__name__ = function.__name__
         with _tracing_alone():
             lowered = jax.jit(flat).lower(*leaves)
-        return Executable(lowered.compile(compiler_options(is_light)), structures[0])
+        return Executable(lowered.compile(compiler_options(effort)), structures[0], effort)
 
     def to_bytes(self) -> bytes:
+        """Call this before the first run, after which XLA cannot serialize a sort."""
         template = jax.tree.unflatten(self.results, range(self.results.num_leaves))
-        return zlib.compress(pickle.dumps((serialize_executable.serialize(self.code), template)), 1)
+        return zlib.compress(
+            pickle.dumps((serialize_executable.serialize(self.code), template, self.effort)), 1
+        )
 
     @staticmethod
     def from_bytes(content: bytes) -> "Executable":
         _prepare_lapack()
-        parts, template = pickle.loads(zlib.decompress(content))
+        parts, template, effort = pickle.loads(zlib.decompress(content))
         code = serialize_executable.deserialize_and_load(
             *parts, execution_devices=jax.devices()[:1]
         )
-        return Executable(code, jax.tree.structure(template))
+        return Executable(code, jax.tree.structure(template), effort)

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from opjax._programs import compiled
+from opjax._programs import Effort, compiled
 from opjax.black import implied_vol
 from opjax.contracts.schedule import Schedule
 from opjax.contracts.terms import Event, State, Terms, Values, VanillaPayoff
@@ -19,7 +19,7 @@ _AT_ONCE = 64  # so that any number of quotes shares one program
 Column = Float[np.ndarray, " quotes"]
 
 
-@compiled(is_light=False)
+@compiled(effort=Effort.FULL)
 @jax.vmap
 def _premiums(row: Float[Array, " 7"]) -> Array:
     vol, spot, forward, strike, expiry, is_call, discount = row

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from opjax._fields import is_valid
-from opjax._programs import compiled
+from opjax._programs import Effort, compiled
 from opjax.calibration._objective import Objective
 from opjax.calibration._optimize import Point, Problem, Search, minimize, point_at
 from opjax.calibration._parameters import Parameters
@@ -44,7 +44,7 @@ class Joint(Problem):
         return Joint(self.parameters, self.pricer, self.objective, correction)
 
 
-@compiled(is_light=False)
+@compiled(effort=Effort.FULL)
 def _gaps(pricer: Pricer, rough: Array, model: AbstractModel) -> tuple[Array, Array, Any]:
     """The gap from the `rough` prices to the accurate ones, as prices and as quoted; the solver."""
     prices, solver = pricer.accurate(model)
@@ -115,7 +115,7 @@ def _size(point: Point) -> float:
     return (point.cost / point.errors.size) ** 0.5
 
 
-@compiled(is_light=False)
+@compiled(effort=Effort.FULL)
 def _optimality(problem: Joint, x: Array) -> tuple[Array, Array]:
     """The derivatives, in the coordinates and in the quotes, of the slope that a fit makes zero."""
 
@@ -134,7 +134,7 @@ def _optimality(problem: Joint, x: Array) -> tuple[Array, Array]:
     return own + mixed.T @ drift, -mixed.T
 
 
-@compiled(is_light=False)
+@compiled(effort=Effort.FULL)
 def _in_coordinates(parameters: Parameters, x: Array, slopes: AbstractModel) -> Array:
     return jax.vmap(jax.vjp(parameters.model, x)[1])(slopes)[0]
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from opjax._programs import compiled
+from opjax._programs import Effort, compiled
 from opjax.errors import LimitError
 
 Vector = Float[np.ndarray, " free"]
@@ -64,7 +64,7 @@ class Ending(NamedTuple):
     is_spent: bool
 
 
-@compiled(is_light=False)
+@compiled(effort=Effort.FULL)
 def _linearized(problem: Problem, x: Array) -> tuple[Array, Array, Any]:
     def errors_twice(x: Array) -> tuple[Array, tuple[Array, Any]]:
         found = problem.errors(x)
@@ -147,7 +147,7 @@ def _gauss_newton(problem: Problem, point: Point, search: Search, tolerance: flo
     return Ending(point, local.is_level(_LOOSE), True)
 
 
-@compiled("optimizer", is_light=False)
+@compiled("optimizer", effort=Effort.FULL)
 def _optax_step(
     problem: Problem, x: Array, state: Any, unit: Array, optimizer: Any
 ) -> tuple[Array, Array, Any]:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from opjax._programs import compiled
+from opjax._programs import Effort, compiled
 from opjax.calibration._knots import Knots, interpolation
 from opjax.calibration._objective import BlackTerms, Objective, VolScale
 from opjax.calibration._optimize import Search, minimize, point_at
@@ -131,12 +131,12 @@ class Surface(NamedTuple):
         return np.array(found)
 
 
-@compiled(is_light=False)
+@compiled(effort=Effort.FULL)
 def _calls(problem: Slice, x: Array) -> Array:
     return problem.later_calls(x)
 
 
-@compiled(is_light=False)
+@compiled(effort=Effort.FULL)
 def _back(problem: Slice, x: Array, to_calls: Array, to_x: Array) -> tuple[Array, Array, Array]:
     """From a price's slopes in a slice's results to those in its calls, prior and quotes.
 

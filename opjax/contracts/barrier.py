@@ -186,12 +186,6 @@ def inner_option(contract: Any) -> Any:
     return contract.option if isinstance(contract, _AbstractBarrier) else contract
 
 
-def strike_list(contract: Any) -> Array | None:
-    """The strikes of an option, alone or with a barrier, if it has a list of them."""
-    option = inner_option(contract)
-    return option.strike if isinstance(option, AbstractOption) and option.strike.ndim else None
-
-
 class Touch(AbstractProduct):
     """Pays `cash` if spot reaches `lower` or `upper` ("one_touch"), or if it does not ("no_touch").
 

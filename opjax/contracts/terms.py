@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from opjax._fields import Checked, Rule
+from opjax._fields import Checked, Rule, checked_modules
 from opjax.contracts.schedule import Schedule
 from opjax.lattice.interpolation import interpolate
 from opjax.lattice.steps import smooth_step
@@ -174,6 +174,11 @@ class AbstractContract(Checked):
     def after_spot_move(self, spot: Array) -> Self:
         """The contract once today's spot has moved to `spot`, as in a scenario."""
         return self
+
+
+def has_strike_list(contract: AbstractContract) -> bool:
+    """Whether a contract of ours has a list of prices, not one."""
+    return any(getattr(getattr(m, "strike", None), "ndim", 0) for m in checked_modules(contract))
 
 
 class AbstractProduct(AbstractContract):

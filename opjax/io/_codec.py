@@ -161,6 +161,8 @@ def encode(value: Any, where: str) -> Any:
 
 def decode_numbers(value: Any, where: str, calendar: Calendar | None = None) -> Any:
     """Nested lists of numbers, some perhaps in quotes, or dates if there is a `calendar`."""
+    if isinstance(value, list) and calendar is None and set(map(type, value)) == {float}:
+        return value
     if isinstance(value, list):
         return [decode_numbers(item, where, calendar) for item in value]
     if isinstance(value, bool | dict):

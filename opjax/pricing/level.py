@@ -24,6 +24,7 @@ class Level(NamedTuple):
         solvers: Picks the solver for a workload, alike on all levels of a price.
         moments: Those of each sum whose law is needed, which place one window for all levels.
         is_draft: Whether only a rough price is wanted, to steer a search.
+        is_reversible: Whether derivatives may be taken in reverse mode, which costs to allow.
     """
 
     size: int
@@ -31,6 +32,7 @@ class Level(NamedTuple):
     solvers: SolverChoice
     moments: dict[int, Array]
     is_draft: bool = False
+    is_reversible: bool = True
 
     @property
     def detail(self) -> int:
@@ -61,10 +63,12 @@ class Level(NamedTuple):
         return Workload(self.size, self.resolution, nodes, **rest)
 
 
-def levels(resolution: int = 1, solver: AbstractSolver | None = None) -> list[Level]:
+def levels(
+    resolution: int = 1, solver: AbstractSolver | None = None, is_reversible: bool = True
+) -> list[Level]:
     """The levels of one price, coarsest first."""
     shared: tuple = SolverChoice(solver, SIZES[-1]), {}
-    return [Level(size, resolution, *shared) for size in SIZES]
+    return [Level(size, resolution, *shared, is_reversible=is_reversible) for size in SIZES]
 
 
 def draft(resolution: int = 1, solver: AbstractSolver | None = None) -> Level:

@@ -9,13 +9,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike, Float
 
 from opjax._display import figures
 from opjax.lattice.richardson import LevelPrice, extrapolate
-from opjax.pricing.level import SIZES, Level, levels
-from opjax.solvers import AbstractSolver
+from opjax.pricing.gradients import Moving, by_gradients, with_gradient
+from opjax.pricing.level import SIZES, Level
 from opjax.solvers.choice import Ran
 
 _SETTLED = 3e-5  # of the price: a gap between two spectral levels that needs no third
@@ -47,20 +46,16 @@ class Valuation(eqx.Module):
 
 
 def in_the_limit(
-    on_level: OnLevel,
-    arguments: Any,
-    resolution: int,
-    solver: AbstractSolver | None,
-    is_looped: bool,
+    on_level: OnLevel, arguments: Any, levels: list[Level], is_looped: bool
 ) -> tuple[Valuation, Any]:
     """The limit of the levels' prices, and that of their `slopes`."""
-    coarsest, middle, finest = levels(resolution, solver)
+    coarsest, middle, finest = levels
     if is_looped:
         found = _in_one_loop(on_level, finest, arguments)
     else:
         found = [on_level(arguments, level) for level in (coarsest, middle)]
     if found[0].nearby is not None:
-        doubled = middle._replace(resolution=2 * resolution)
+        doubled = middle._replace(resolution=2 * middle.resolution)
         limits, slopes = _geometric(*found[:2], functools.partial(on_level, arguments, doubled))  # type: ignore[call-arg]
     else:
         limits, slopes = _algebraic(found if is_looped else [*found, on_level(arguments, finest)])
@@ -111,36 +106,18 @@ def _in_one_loop(on_level: OnLevel, finest: Level, arguments: Any) -> list[Level
 
     To be differentiated by `arguments`, the price must be one number.
     """
-    if arguments is None:
-        return _each_level(functools.partial(on_level, None), finest)
-    leaves, structure = jax.tree.flatten(arguments)
 
-    def priced(leaves: list, level: Level) -> LevelPrice:
-        return jax.tree.map(jnp.asarray, on_level(jax.tree.unflatten(structure, leaves), level))
+    def priced(level: Level, arguments: Any) -> LevelPrice:
+        return jax.tree.map(jnp.asarray, on_level(arguments, level))
 
-    @jax.custom_jvp
-    def looped(*leaves: Array) -> list[LevelPrice]:
-        return _each_level(functools.partial(priced, list(leaves)), finest)
+    def prices(arguments: Any) -> list[LevelPrice]:
+        return _each_level(lambda level: priced(level, arguments), finest)
 
-    def looped_jvp(leaves: tuple, tangents: tuple) -> tuple[list, list]:
-        # Reversing the loop would keep every array of every level, and compile a copy for each.
-        changes = {i: t for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero)}
-        moving = {i: leaves[i] for i in changes}
+    def gradients(arguments: Any, moving: Moving) -> list:
+        return _each_level(
+            lambda level: with_gradient(functools.partial(priced, level), arguments, moving), finest
+        )
 
-        def moved(level: Level, moving: dict) -> tuple[Array, LevelPrice]:
-            result = priced([moving.get(i, leaf) for i, leaf in enumerate(leaves)], level)
-            return result.price, result
-
-        def with_gradient(level: Level) -> tuple[dict, LevelPrice]:
-            return jax.grad(functools.partial(moved, level), has_aux=True)(moving)
-
-        found = _each_level(with_gradient, finest)
-        return [result for _, result in found], [
-            jax.tree.map(jnp.zeros_like, result)._replace(
-                price=sum(jnp.sum(gradient[i] * changes[i]) for i in changes)
-            )
-            for gradient, result in found
-        ]
-
-    looped.defjvp(looped_jvp, symbolic_zeros=True)
-    return looped(*leaves)
+    if arguments is None or not finest.is_reversible:
+        return prices(arguments)
+    return by_gradients(prices, gradients, arguments)

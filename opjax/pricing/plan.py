@@ -23,6 +23,7 @@ from opjax.pricing.level import Level
 from opjax.pricing.sizes import Dates, Purpose, sizes_for
 from opjax.pricing.timeline import Segments, even_segments, merged_segments
 from opjax.solvers import AbstractSolver, Workload
+from opjax.solvers.base import Pace
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,6 +36,7 @@ class Plan:
             where levels run in one loop, and then `most_instants` bounds it.
         is_even: Whether all segments are alike and end on a date of every event.
         skips: Whether some segments may not be live.
+        has_breaks: Whether the generator changes between dates.
     """
 
     chain: Chain
@@ -44,6 +46,7 @@ class Plan:
     most_instants: int
     is_even: bool
     skips: bool
+    has_breaks: bool
     solver: AbstractSolver
     work: Workload
 
@@ -62,7 +65,8 @@ def make_plan(
         # Whole segments are cheaper to skip than single instants.
         cuts, most_cuts, instants, most_instants = instants, most_instants, cuts, most_cuts
         skips = True
-    work = work._replace(own_size=level.size) if level.is_looped else work
+    size = level.size if level.is_looped else None
+    work = work._replace(pace=Pace(size, None, level.is_reversible))
     remedy = "lower `resolution`, or give the contract less memory"
     check_size("the values", (4, work.states, work.columns), remedy)
 
@@ -85,7 +89,16 @@ def make_plan(
         mesh = mesh._replace(focus=_focus(terms)) if purpose == "events" else mesh
         chain = spot_chain(Dynamics(model), market, terms.expiry, terms.knock, level, mesh)  # type: ignore[arg-type]
     return Plan(
-        chain, segments, dates.dated, instants, most_instants, dates.is_even, skips, solver, work
+        chain,
+        segments,
+        dates.dated,
+        instants,
+        most_instants,
+        dates.is_even,
+        skips,
+        dates.breaks.size > 0,
+        solver,
+        work,
     )
 
 

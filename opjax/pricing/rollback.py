@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from opjax._loops import repeat
 from opjax.contracts.schedule import length_of
 from opjax.contracts.terms import Event, State, Terms, Values
 from opjax.lattice.interpolation import point_mass
@@ -17,7 +18,6 @@ from opjax.pricing.chains import Chain
 from opjax.pricing.plan import Plan
 from opjax.pricing.timeline import Segments
 from opjax.pricing.transition import Transition, transition
-from opjax.propagators.pade import repeat
 
 _READ_POINTS = 8  # enough for a smooth gamma
 _CHECKPOINT_ABOVE = 400  # values on a date; below this, storing every step costs little
@@ -30,7 +30,7 @@ def roll_back(
     record: Callable[[Segments, Values], Array] | None = None,
 ) -> tuple[Float[Array, "m n memory"], Array | None]:
     """Today's values from those at expiry, and what `record` sees at the end of each segment."""
-    chain, knock = plan.chain, terms.knock
+    chain, knock, is_reversible = plan.chain, terms.knock, plan.work.pace.is_reversible
     continuous = [event for event in terms.events if event.dates.is_continuous]
     shared = transition(plan, _first(plan.segments), knock) if plan.is_even else None
 
@@ -70,7 +70,8 @@ def roll_back(
         def step(values: Values, back: Array) -> Values:
             time = segment.end - back * period
             if continuous:
-                values = jax.checkpoint(at_instant, prevent_cse=False)(values, time)
+                recomputed = jax.checkpoint(at_instant, prevent_cse=False)
+                values = (recomputed if is_reversible else at_instant)(values, time)
             if knock is not None and knock.rebate is not None:
                 rebate = knock.rebate(state_at(time, period, moves))
                 values = jnp.where(chain.is_inside[:, None], values, rebate)
@@ -79,7 +80,8 @@ def roll_back(
                 values *= jnp.exp(-period * terms.spreads)
             return values
 
-        return repeat(step, at_date(values, segment, moves), plan.most_instants, plan.instants)
+        values = at_date(values, segment, moves)
+        return repeat(step, values, plan.most_instants, plan.instants, is_reversible)
 
     def body(values: Values, segment: Segments) -> tuple[Values, Array | None]:
         seen = record and record(segment, values)
@@ -91,6 +93,14 @@ def roll_back(
     values = jnp.broadcast_to(values, shape)
     if plan.segments.start.size == 1 and record is None:
         return across(values, _first(plan.segments)), None
+    if not is_reversible and record is None:
+        is_live = plan.segments.is_live  # those that are lie together
+        last = is_live.size - 1 - jnp.argmax(is_live[::-1])
+
+        def turn(values: Values, back: Array) -> Values:
+            return across(values, jax.tree.map(lambda field: field[last - back], plan.segments))
+
+        return repeat(turn, values, is_live.size, is_live.sum(), is_reversible), None
     forms_matrices = not plan.is_even and (chain.is_dense or plan.solver.forms_kernels)
     checkpoint = forms_matrices or values.size > _CHECKPOINT_ABOVE
     return backward_induction(body, values, plan.segments, checkpoint)

@@ -14,7 +14,9 @@ NO_EVENT = -1
 class Segments(NamedTuple):
     """Stretches of time in order. Each ends on the `date`-th date of the schedule `event`, if any.
 
-    Their number is fixed before the dates are known, so some may not be live.
+    Their number is fixed before the dates are known, so some may not be live. A segment
+    that only ends on a break starts from smooth values, and needs just the `share` of a period's
+    steps that keeps each as short beside the time to the next date, and beside the time from today.
     """
 
     start: Float[Array, "*segments"]
@@ -23,6 +25,7 @@ class Segments(NamedTuple):
     event: Int[Array, "*segments"]
     date: Int[Array, "*segments"]
     position: Int[Array, "*segments"]
+    share: Float[Array, "*segments"]
 
     @property
     def end(self) -> Array:
@@ -37,7 +40,7 @@ def even_segments(expiry: Array, count: ArrayLike, most: int) -> Segments:
     position = jnp.arange(most)
     length = jnp.full(most, expiry / count)
     is_live, event = position < count, jnp.full(most, NO_EVENT)
-    return Segments(position * length, length, is_live, event, position, position)
+    return Segments(position * length, length, is_live, event, position, position, jnp.ones(most))
 
 
 @jax.jit
@@ -63,4 +66,10 @@ def merged_segments(
     event = jnp.asarray(np.where(rank < len(schedules), rank, NO_EVENT))[order]
     index = jnp.asarray(np.concatenate([np.arange(size) for size in sizes]))[order]
     positive = lengths - jax.lax.stop_gradient(jnp.minimum(lengths, 0))
-    return Segments(ends - lengths, positive, is_live[order], event, index, jnp.arange(ends.size))
+    starts, is_live = ends - lengths, is_live[order]
+    next_date = jax.lax.cummin(
+        jax.lax.stop_gradient(jnp.where(is_live & (event != NO_EVENT), ends, expiry)), reverse=True
+    )
+    span = jnp.maximum(jnp.minimum(next_date - starts, ends), positive)
+    share = jax.lax.stop_gradient(positive) / jax.lax.stop_gradient(jnp.where(span > 0, span, 1))
+    return Segments(starts, positive, is_live, event, index, jnp.arange(ends.size), share)

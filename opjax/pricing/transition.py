@@ -11,6 +11,7 @@ from opjax.generators.product import Product
 from opjax.pricing.plan import Plan
 from opjax.pricing.timeline import Segments
 from opjax.propagators.pade import Step
+from opjax.solvers import Stepping
 
 
 class Transition(NamedTuple):
@@ -24,11 +25,14 @@ def transition(plan: Plan, segment: Segments, knock: Knock | None = None) -> Tra
     """The map from one of a segment's `plan.instants` to the one before, on (m, n, k) values."""
     chain, time = plan.chain, segment.length / plan.instants
     generator, rate = chain.generator(segment), chain.short_rate(segment)
+    work = plan.work
+    if plan.has_breaks and type(plan.solver) is Stepping:
+        work = work._replace(pace=work.pace._replace(share=segment.share))
 
     def propagator(product: Product) -> Step:
         is_lone = product.switching is None
         operator = jax.tree.map(lambda rates: rates[0], product.within) if is_lone else product
-        advance = plan.solver.propagator(operator, time, plan.work)
+        advance = plan.solver.propagator(operator, time, work)
         return lambda values: advance(values.reshape(product.size, -1)).reshape(values.shape)
 
     if knock is None:

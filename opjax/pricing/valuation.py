@@ -11,18 +11,19 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from opjax._devices import on_own_shard
-from opjax._fields import check_tree, is_traced, is_valid
+from opjax._fields import check_tree, is_ours, is_traced, is_valid
 from opjax._programs import compiled
-from opjax.contracts.barrier import strike_list
-from opjax.contracts.terms import AbstractContract
+from opjax.contracts.terms import AbstractContract, has_strike_list
 from opjax.errors import LimitError, OpjaxError
 from opjax.lattice.richardson import LevelPrice
 from opjax.market import Market
 from opjax.models.base import AbstractModel, AbstractSpotModel
-from opjax.pricing.level import Level
+from opjax.pricing.gradients import Moving, by_gradients, is_eager_derivative, with_gradient
+from opjax.pricing.level import Level, levels
 from opjax.pricing.limit import Valuation, in_the_limit
 from opjax.pricing.methods import can_loop, check_pairing, method_for
-from opjax.pricing.padding import padded
+from opjax.pricing.padding import can_pad, like, padded, padded_market, padded_model
+from opjax.pricing.sizes import date_limits
 from opjax.solvers import AbstractSolver
 from opjax.solvers.choice import check_solver
 
@@ -35,14 +36,17 @@ def extrapolated(
     market: Market,
     resolution: int,
     solver: AbstractSolver | None = None,
+    is_reversible: bool = True,
 ) -> Valuation:
     """The five steps of `docs/architecture.md`, with no check on the arguments."""
 
     def on_level(arguments: tuple, level: Level) -> LevelPrice:
         return method_for(contract).on_level(*arguments, level, None)
 
-    is_looped = can_loop(model, contract, resolution, solver) and strike_list(contract) is None
-    result, _ = in_the_limit(on_level, (model, contract, market), resolution, solver, is_looped)
+    is_looped = can_loop(model, contract, resolution, solver)
+    is_looped &= not (is_reversible and has_strike_list(contract))
+    each = levels(resolution, solver, is_reversible)
+    result, _ = in_the_limit(on_level, (model, contract, market), each, is_looped)
     return floored(result, contract.least_price(market))[0]
 
 
@@ -69,15 +73,18 @@ def valuation(
     market: Market,
     resolution: int,
     solver: AbstractSolver | None,
+    is_reversible: bool = True,
 ) -> Valuation:
     """`extrapolated`, or NaN throughout if a number is outside its domain."""
     factor = nan_if_invalid(model, contract, market)
-    numerics = functools.partial(extrapolated, resolution=resolution, solver=solver)
+    numerics = functools.partial(
+        extrapolated, resolution=resolution, solver=solver, is_reversible=is_reversible
+    )
     result = on_own_shard(numerics, model, contract, market)
     return jax.tree.map(lambda x: x * factor, result)
 
 
-_program = compiled("resolution", "solver")(valuation)
+_program = compiled("resolution", "solver", "is_reversible")(valuation)
 
 
 def _valuation(
@@ -88,7 +95,35 @@ def _valuation(
     solver: AbstractSolver | None,
 ) -> Valuation:
     roomy = padded(model, contract, market)
-    return roomy.trimmed(_program(*roomy.arguments, resolution, solver), model, market)
+    result = _program(*roomy.arguments, resolution, solver, not can_pad(model, contract, market))
+    return roomy.trimmed(result, model, market)
+
+
+@compiled("moving", "resolution", "solver")
+def _gradient(
+    arguments: tuple, moving: Moving, resolution: int, solver: AbstractSolver | None
+) -> tuple[Array, tuple]:
+    return with_gradient(lambda a: valuation(*a, resolution, solver).price, arguments, moving)  # type: ignore[call-arg]
+
+
+def _eager_price(arguments: tuple, resolution: int, solver: AbstractSolver | None) -> Array:
+    """The price, whose derivatives come from a program of ours: quick to compile, and stored."""
+
+    def gradients(given: tuple, moving: Moving) -> list:
+        (model, contract, market), leaves = given, jax.tree.leaves(given)
+        if can_pad(model, market):  # which keeps the order of the leaves
+            given = (
+                padded_model(model),
+                contract,
+                padded_market(market, date_limits(model, contract)),
+            )
+        value, slopes = _gradient(given, moving, resolution, solver)
+        return [(value, like(slopes, tuple(leaves[i] for i in moving)))]
+
+    def prices(given: tuple) -> list:
+        return [_valuation(*given, resolution, solver).price]  # type: ignore[call-arg]
+
+    return by_gradients(prices, gradients, arguments)[0]
 
 
 def check_arguments(
@@ -211,7 +246,11 @@ def price(
     nothing can be raised, a number outside its domain gives NaN. Outside one, an error estimate
     above 5% of the price is warned of.
     """
-    result = evaluate(model, contract, market, resolution=resolution, solver=solver)
+    arguments = model, contract, Market() if market is None else market
+    if is_eager_derivative(arguments) and is_ours(arguments) and not has_strike_list(contract):
+        check_arguments(*arguments, resolution, solver)
+        return _eager_price(arguments, resolution, solver)
+    result = evaluate(*arguments, resolution=resolution, solver=solver)
     if result.par is None or result.par_error is None:
         _warn_if_rough(result.price, result.error)
     else:  # a swap near par is worth about 0, however well it is priced

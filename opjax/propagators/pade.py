@@ -4,33 +4,16 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Inexact
 
-from opjax._fields import is_traced
 from opjax.generators.base import AbstractGenerator, Banded, Dense
 from opjax.generators.compact import Compact
 from opjax.generators.solves import IDENTITY_BANDS, inverse, solve_tridiagonal
 
 Step = Callable[[Inexact[Array, "*batch n k"]], Inexact[Array, "*batch n k"]]
 """A linear map on columns of values."""
-
-
-def repeat(
-    step: Callable[[Array, Array], Array], values: Array, most: int, count: Any = None
-) -> Array:
-    """`step(values, i)` for i from 0, `most` times, or a `count` of times that may be traced."""
-    if most == 1:
-        return step(values, jnp.zeros(()))
-
-    def if_due(values: Array, i: Array) -> Array:
-        return jax.lax.cond(i < count, step, lambda v, _: v, values, i)
-
-    # For a gradient, a branch would otherwise copy out all that it reads, at every step.
-    body = jax.checkpoint(if_due, prevent_cse=False) if is_traced(count) else step
-    return jax.lax.scan(lambda v, i: (body(v, i), None), values, jnp.arange(most, dtype=float))[0]
 
 
 def _pade_fractions(degree: int) -> tuple[np.ndarray, np.ndarray]:

@@ -59,7 +59,7 @@ def _values(
     def one(arguments: Arguments) -> Figures:
         if greeks:
             return _figures(sensitivities(*arguments, resolution, solver, to_all=False))
-        return _figures(valuation(*arguments, resolution, solver))
+        return _figures(valuation(*arguments, resolution, solver, is_reversible=False))
 
     return _on_each_device(one, batch)
 
@@ -71,7 +71,7 @@ def _scenarios(batch: Arguments, shifts: Float[Array, "scenarios 2"], resolution
         spot = None if market.spot is None else market.spot * (1 + shift[0])
         contract = contract if spot is None else contract.after_spot_move(spot)
         model, market = shifted(model, at_spot(market, spot), shift[1], jnp.zeros(()))
-        result = valuation(model, contract, market, resolution, None)
+        result = valuation(model, contract, market, resolution, None, is_reversible=False)
         return {"price": result.price, "error": result.error}
 
     def of_strip(arguments: Arguments) -> Figures:

@@ -17,7 +17,7 @@ from opjax.contracts.terms import AbstractContract
 from opjax.lattice.richardson import LevelPrice
 from opjax.market import Curve, Market
 from opjax.models.base import AbstractModel
-from opjax.pricing.level import Level
+from opjax.pricing.level import Level, levels
 from opjax.pricing.limit import in_the_limit
 from opjax.pricing.methods import can_loop, method_for
 from opjax.pricing.padding import padded
@@ -148,6 +148,7 @@ def sensitivities(
     """The greeks at a shift of `vol`, and `to_all` numbers in the model and market if asked.
 
     Each level is differentiated by itself, and the derivatives are extrapolated as prices are.
+    Without `to_all`, the result has no reverse-mode derivative.
     """
     method = method_for(contract)
 
@@ -158,7 +159,8 @@ def sensitivities(
         return _differentiated(value, model, market, to_all, vol)
 
     is_looped = can_loop(model, contract, resolution, solver)
-    result, slopes = in_the_limit(on_level, None, resolution, solver, is_looped)
+    each = levels(resolution, solver, is_reversible=to_all or getattr(market.spot, "ndim", 0) > 0)
+    result, slopes = in_the_limit(on_level, None, each, is_looped)
     if contract.least_price(market) is not None:
 
         def least(model: AbstractModel, market: Market, elapsed: Array) -> LevelPrice:

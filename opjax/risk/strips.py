@@ -16,14 +16,18 @@ import jax
 import numpy as np
 
 from opjax._devices import device_count
+from opjax._programs import small_job
 from opjax.contracts.barrier import inner_option
+from opjax.contracts.sums import AbstractComposed
 from opjax.contracts.vanilla import AbstractOption
 from opjax.errors import OpjaxError
+from opjax.pricing.methods import can_loop
 from opjax.pricing.padding import can_pad, padded_contract, padded_market, padded_model, with_strike
 from opjax.pricing.sizes import date_limits
 
 _WIDTHS = (1, 4, 16, 48)
 _STRIP_COST = 3  # of a strip with no columns, in columns
+_SMALL_JOB = 16  # columns on a tridiagonal lattice, for which compiling takes longer than running
 _PROGRAMS_AT_ONCE = 32  # few enough to be held until all their calls are made
 _MAX_THREADS = 8  # each may hold a whole lattice
 
@@ -40,6 +44,7 @@ class _Strip(NamedTuple):
     arguments: Arguments
     trades: list[list[int]]
     has_columns: bool
+    is_small_job: bool
 
 
 def _identity(tree: Any, ignored: Any = None) -> tuple[Any, tuple[bytes, ...]]:
@@ -84,6 +89,8 @@ def _strips(book: Sequence[Arguments], lattices: list[dict]) -> Iterator[_Strip]
         return sum(-(-len(columns) // width) for columns in lattices) * (_STRIP_COST + width)
 
     width = min(_WIDTHS, key=cost)
+    model, contract, _ = book[next(iter(lattices[0].values()))[0]]
+    is_small_job = cost(width) <= _SMALL_JOB and can_loop(model, contract, 1, None)
     for columns in lattices:
         strikes = list(columns)
         for start in range(0, len(strikes), width):
@@ -92,7 +99,9 @@ def _strips(book: Sequence[Arguments], lattices: list[dict]) -> Iterator[_Strip]
             if width > 1:
                 padded = np.pad(some, (0, width - len(some)), "edge")
                 contract = with_strike(contract, padded.astype(inner_option(contract).strike.dtype))
-            yield _Strip((model, contract, market), [columns[k] for k in some], width > 1)
+            yield _Strip(
+                (model, contract, market), [columns[k] for k in some], width > 1, is_small_job
+            )
 
 
 def _run(program: Program, strips: list[_Strip], devices: int) -> list[tuple[list[int], Any]]:
@@ -129,6 +138,8 @@ def _calls(groups: list[list[_Strip]], devices: int) -> Iterator[list[_Strip]]:
     """For many programs at a time, the calls that compile them, then the rest in the book's order."""
     for start in range(0, len(groups), _PROGRAMS_AT_ONCE):
         some = groups[start : start + _PROGRAMS_AT_ONCE]
+        # Sums take longest by far, so they start first.
+        some.sort(key=lambda strips: not isinstance(strips[0].arguments[1], AbstractComposed))
         yield from (strips[:devices] for strips in some)
         later = (s[i : i + devices] for s in some for i in range(devices, len(s), devices))
         yield from sorted(later, key=lambda strips: strips[0].trades[0][0])
@@ -141,7 +152,8 @@ def run_book(program: Program, book: Sequence[Arguments]) -> Iterator[tuple[list
     calls = _calls([list(_strips(book, lattices)) for lattices in _grouped(book)], devices)
 
     def run(strips: list[_Strip]) -> list[tuple[list[int], Any]]:
-        with jax.enable_x64(is_double):  # a thread does not inherit it
+        # A thread does not inherit the precision.
+        with jax.enable_x64(is_double), small_job(strips[0].is_small_job):
             return _run(program, strips, devices)
 
     if devices > 1:  # hosts must all make their calls in one order

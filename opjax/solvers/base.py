@@ -10,6 +10,20 @@ from opjax.generators.base import AbstractGenerator
 from opjax.propagators.pade import Step
 
 
+class Pace(NamedTuple):
+    """What is known of one period only as the program runs.
+
+    Attributes:
+        size: The level's own, where it runs in the shapes of a finer one.
+        share: That of `Segments`.
+        is_reversible: Whether derivatives may be taken in reverse mode.
+    """
+
+    size: Any = None
+    share: Any = None
+    is_reversible: bool = True
+
+
 class Workload(NamedTuple):
     """One pass over a contract's life, on one level. It is known before any number is.
 
@@ -25,7 +39,7 @@ class Workload(NamedTuple):
         longest: The share of the contract's life that one period spans at most.
         has_kinks: Whether a period can start from a kink, and is long enough for it to spread.
         is_coarse: Whether the lattice is coarser than usual, so that time steps may be too.
-        own_size: Where `Stepping` runs a coarser level in these shapes, that level's traced size.
+        pace: For `Stepping` alone, what lets it take fewer steps than these sizes call for.
     """
 
     size: int
@@ -41,7 +55,7 @@ class Workload(NamedTuple):
     longest: float = 1.0
     has_kinks: bool = True
     is_coarse: bool = False
-    own_size: Any = None
+    pace: Pace = Pace()
 
     @property
     def states(self) -> int:

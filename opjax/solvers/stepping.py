@@ -1,17 +1,19 @@
 """Implicit time steps: a Pade approximant for one factor, and Craig-Sneyd ADI for two."""
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from opjax._loops import repeat
 from opjax.errors import check_size
 from opjax.generators.base import AbstractGenerator
 from opjax.generators.product import Product
 from opjax.propagators.craig_sneyd import craig_sneyd_step
-from opjax.propagators.pade import Step, pade_step, repeat
+from opjax.propagators.pade import Step, pade_step
 from opjax.solvers.base import AbstractSolver, Workload
 
 _ADI_STEPS = 24  # in a contract's life, for each unit of detail
@@ -20,8 +22,8 @@ _ADI_STEPS = 24  # in a contract's life, for each unit of detail
 _STRETCHES, _GRADING = 3, 1.5
 
 
-def _repeated(step: Step, most: int, count: ArrayLike | None = None) -> Step:
-    return lambda values: repeat(lambda v, _: step(v), values, most, count)
+def _repeated(step: Step, *counts: Any) -> Step:
+    return lambda values: repeat(lambda v, _: step(v), values, *counts)
 
 
 class Stepping(AbstractSolver):
@@ -36,8 +38,10 @@ class Stepping(AbstractSolver):
             shape = (16, max(work.blocks, work.regimes), work.nodes, work.nodes)
             check_size("the inverses of a dense generator", shape, "lower `resolution`")
         most = steps = self.steps(work)
-        if work.own_size is not None:
-            steps = self.steps(work._replace(size=work.own_size))
+        if (pace := work.pace).size is not None:
+            steps = self.steps(work._replace(size=pace.size))
+        if pace.share is not None and work.regimes == 1 and not work.refinement:
+            steps = jnp.ceil(steps * pace.share - 1e-3).astype(int).clip(1)  # type: ignore[assignment]
         if not isinstance(generator, Product):
             step = pade_step(generator, time / steps, self.degree(work))
         elif not work.is_coarse:
@@ -50,7 +54,7 @@ class Stepping(AbstractSolver):
 
             lengths = jnp.multiply(time, np.diff(np.linspace(0, 1, _STRETCHES + 1) ** _GRADING))
             return lambda values: jax.lax.scan(stretch, values, lengths)[0]
-        return _repeated(step, most, steps)
+        return _repeated(step, most, steps, pace.is_reversible)
 
     def degree(self, work: Workload) -> int:
         """Periods that shrink as fast as exercise dates do need only third order."""
