@@ -8,6 +8,7 @@ API ?= build/api
 $(INSTALLED): pyproject.toml
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --editable ".[dev]"
+	$(BIN)/python -m compileall -q opjax
 	touch $@
 
 demo: $(INSTALLED)

@@ -51,10 +51,10 @@ def as_floats(value: Any) -> Any:
     """Turn numbers into a float array. Anything else passes, for `Checked` to refuse by name."""
     if value is None or isinstance(value, eqx.Module | str | bool):
         return value
-    if is_traced(value):
-        return jnp.asarray(value, dtype=float)
     try:
         numbers = np.asarray(value)
+    except jax.errors.TracerArrayConversionError:
+        return jnp.asarray(value, dtype=float)
     except ValueError:
         return value
     if numbers.dtype.kind not in "iuf":

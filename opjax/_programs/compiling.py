@@ -58,6 +58,13 @@ def cache_programs(folder: str | os.PathLike | None = None) -> Path:
     return _store.folder
 
 
+def abandon_programs() -> None:
+    """Before the process ends: leave programs to the system, which frees them far more quickly."""
+    cycle: list = [list(_programs.values())]
+    cycle.append(cycle)
+    gc.freeze()
+
+
 def being_compiled() -> list:
     """The arguments of each program that is being compiled now."""
     return list(_compiling.copy().values())

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental import serialize_executable
+from jax.extend.mlir.passmanager import PassManager
 
 
 class Effort(enum.IntEnum):
@@ -63,6 +64,12 @@ def _tracing_alone() -> Iterator[None]:
                 gc.enable()
 
 
+def _strip_names(module: Any) -> None:
+    """The source of each operation is a third of a program's size, and of its time to load."""
+    with module.context:
+        PassManager.parse("builtin.module(strip-debuginfo)").run(module.operation)
+
+
 @functools.cache
 def _prepare_lapack() -> None:
     """JAX links LAPACK when it first lowers a call to it, and a loaded program was not lowered."""
@@ -91,6 +98,7 @@ class Executable(NamedTuple):
         flat.__name__ = function.__name__
         with _tracing_alone():
             lowered = jax.jit(flat).lower(*leaves)
+            _strip_names(lowered.compiler_ir("stablehlo"))
         return Executable(lowered.compile(compiler_options(effort)), structures[0], effort)
 
     def to_bytes(self) -> bytes:
@@ -102,9 +110,9 @@ class Executable(NamedTuple):
 
     @staticmethod
     def from_bytes(content: bytes) -> "Executable":
-        _prepare_lapack()
         parts, template, effort = pickle.loads(zlib.decompress(content))
         code = serialize_executable.deserialize_and_load(
             *parts, execution_devices=jax.devices()[:1]
         )
+        _prepare_lapack()
         return Executable(code, jax.tree.structure(template), effort)

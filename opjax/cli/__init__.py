@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 
 from opjax import __version__
+from opjax._programs.compiling import abandon_programs
 from opjax.cli._cache import cache
 from opjax.cli._calibrate import calibrate
 from opjax.cli._demo import demo
@@ -53,3 +54,6 @@ def main(arguments: list[str] | None = None) -> None:
         except OpjaxError as error:
             complain(f"error: {error}")
             sys.exit(2)
+        finally:
+            if arguments is None:
+                abandon_programs()

@@ -64,7 +64,7 @@ def nan_if_invalid(model: AbstractModel, contract: AbstractContract, market: Mar
     parts = model.parts(0.0) if isinstance(model, AbstractSpotModel) else None
     paired = [jnp.all(holds) for holds, _ in method_for(contract).rules(model, contract, market)]
     is_sound = jnp.stack([is_valid((model, parts, contract, market)), *paired]).all()
-    return jnp.where(is_sound, 1.0, jnp.nan)
+    return jnp.sqrt(jnp.where(is_sound, 1.0, -1.0))  # XLA would copy a cheaper form into each use
 
 
 def valuation(
