@@ -14,6 +14,7 @@ PARTS = (
     "conditioning",
     "calibration",
     "books",
+    "dated_book",
     "latency",
 )
 PICTURE = Path(__file__).parents[1] / "docs" / "images" / "error-against-time.png"

@@ -8,6 +8,7 @@ import gc
 import inspect
 import os
 import threading
+import uuid
 import warnings
 from collections.abc import Callable, Hashable, Iterator
 from pathlib import Path
@@ -108,7 +109,8 @@ class _Slot:
 
 def _held(key: Hashable, effort: Effort, make: Callable[[], Callable]) -> Callable:
     with _programs_lock:
-        slot = _programs[key] = _programs.pop(key, None) or _Slot()
+        slot = _programs.get(key) or _programs.setdefault(key, _Slot())
+        _programs.move_to_end(key)
     with slot.lock:
         if slot.program is None or getattr(slot.program, "effort", effort) < effort:
             _make_room()
@@ -144,13 +146,15 @@ def _stored_or_new(
     key = store and program_key(name, arguments, static)
     if store and key and (found := _loaded(store, key)) and found.effort >= effort:
         return found
+    if key and jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
+        # Code from JAX's own cache is broken once serialized again, and a new name misses it.
+        of_leaves.__name__ += f"_{uuid.uuid4().hex}"
     _compiling[threading.get_ident()] = arguments
     try:
         executable = Executable.of(of_leaves, jax.tree.leaves(arguments), effort)
     finally:
         _compiling.pop(threading.get_ident(), None)
-    # Code that came from JAX's own cache may not survive being serialized again.
-    if store and key and not jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
+    if store and key:
         with contextlib.suppress(Exception):  # some backends cannot serialize
             store.write(key, executable.to_bytes())
     return executable
@@ -165,10 +169,10 @@ def _outermost(function: Callable, dynamic: dict, static: dict, effort: Effort) 
 
     def of_leaves(*leaves: Any) -> Any:
         return function(
-            **dict(zip(constants[0], structure.unflatten(leaves), strict=True)), **static
+            **dict(zip(constants[0], jax.tree.unflatten(structure, leaves), strict=True)), **static
         )
 
-    def make() -> Callable:
+    def make() -> Any:
         of_leaves.__name__ = function.__name__
         if is_placed:
             return jax.jit(of_leaves, compiler_options=compiler_options(effort))

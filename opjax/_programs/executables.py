@@ -27,7 +27,7 @@ class Effort(enum.IntEnum):
 
 # XLA's older CPU emitters compile these programs in half the time, and they run as fast.
 _FULL: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
-_LIGHT = _FULL | {
+_LIGHT: dict[str, Any] = _FULL | {
     "xla_backend_optimization_level": 1,
     "xla_llvm_disable_expensive_passes": True,
     "xla_disable_hlo_passes": "tree_reduction_rewriter",  # it makes several kernels of each sum
@@ -110,9 +110,9 @@ class Executable(NamedTuple):
 
     @staticmethod
     def from_bytes(content: bytes) -> "Executable":
-        parts, template, effort = pickle.loads(zlib.decompress(content))
+        (content, *trees), template, effort = pickle.loads(zlib.decompress(content))
         code = serialize_executable.deserialize_and_load(
-            *parts, execution_devices=jax.devices()[:1]
+            content, trees[0], trees[1], execution_devices=jax.devices()[:1]
         )
         _prepare_lapack()
         return Executable(code, jax.tree.structure(template), effort)

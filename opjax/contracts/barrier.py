@@ -20,7 +20,7 @@ class Side(NamedTuple):
     """One barrier, which is above spot if `sign` is 1 and below if it is -1."""
 
     level: Array
-    sign: ArrayLike
+    sign: Array | int
 
 
 def reaches(state: State, level: Array) -> Values:

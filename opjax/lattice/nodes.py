@@ -70,7 +70,7 @@ def pinned(
 
 
 def padded(nodes: Float[Array, " n"], size: int) -> Float[Array, " size"]:
-    """`nodes`, and up to `size` more that crowd into one further cell, where functions still hold."""
+    """`nodes`, filled up to `size` with nodes that crowd into one further cell."""
     shares = np.arange(1, size - nodes.size + 1) / max(size - nodes.size, 1)
     return jnp.append(nodes, nodes[-1] + (nodes[-1] - nodes[-2]) * shares) if shares.size else nodes
 

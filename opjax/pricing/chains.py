@@ -176,7 +176,7 @@ def spot_chain(
 def _on_level(
     lattice: Callable[[Level], tuple[Array, Any]], level: Level
 ) -> tuple[Array, Any, ArrayLike | None]:
-    """The `lattice`'s nodes in the shape of `level`, what it returns with them, and `Chain.last`."""
+    """What `lattice` returns, with its nodes in the shape of `level`, and `Chain.last`."""
     if not level.is_looped:
         return *lattice(level), None
     widest = lattice(level.widest)

@@ -32,7 +32,9 @@ def with_gradient(function: Callable, arguments: Any, moving: Moving) -> tuple[A
 
     def moved(numbers: tuple) -> tuple[Array, Any]:
         changed = dict(zip(moving, numbers, strict=True))
-        result = function(structure.unflatten([changed.get(i, x) for i, x in enumerate(leaves)]))
+        result = function(
+            jax.tree.unflatten(structure, [changed.get(i, x) for i, x in enumerate(leaves)])
+        )
         return jax.tree.leaves(result)[0], result
 
     return jax.grad(moved, has_aux=True)(tuple(leaves[i] for i in moving))[::-1]
@@ -49,7 +51,7 @@ def by_gradients(
 
     @jax.custom_jvp
     def value(*leaves: Array) -> list:
-        return results(structure.unflatten(leaves))
+        return results(jax.tree.unflatten(structure, leaves))
 
     def value_jvp(leaves: tuple, tangents: tuple) -> tuple[list, list]:
         moving = tuple(i for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero))
@@ -57,9 +59,11 @@ def by_gradients(
         def change(result: Any, slopes: tuple) -> Any:
             (first, *rest), form = jax.tree.flatten(result)
             terms = (jnp.vdot(slope, tangents[i]) for i, slope in zip(moving, slopes, strict=True))
-            return form.unflatten([sum(terms, jnp.zeros_like(first)), *map(jnp.zeros_like, rest)])
+            return jax.tree.unflatten(
+                form, [sum(terms, jnp.zeros_like(first)), *map(jnp.zeros_like, rest)]
+            )
 
-        found = gradients(structure.unflatten(leaves), moving)
+        found = gradients(jax.tree.unflatten(structure, leaves), moving)
         return [result for result, _ in found], [change(*pair) for pair in found]
 
     value.defjvp(value_jvp, symbolic_zeros=True)

@@ -67,8 +67,8 @@ def levels(
     resolution: int = 1, solver: AbstractSolver | None = None, is_reversible: bool = True
 ) -> list[Level]:
     """The levels of one price, coarsest first."""
-    shared: tuple = SolverChoice(solver, SIZES[-1]), {}
-    return [Level(size, resolution, *shared, is_reversible=is_reversible) for size in SIZES]
+    shared: tuple = SolverChoice(solver, SIZES[-1]), {}, False, is_reversible
+    return [Level(size, resolution, *shared) for size in SIZES]
 
 
 def draft(resolution: int = 1, solver: AbstractSolver | None = None) -> Level:

@@ -56,7 +56,7 @@ def in_the_limit(
         found = [on_level(arguments, level) for level in (coarsest, middle)]
     if found[0].nearby is not None:
         doubled = middle._replace(resolution=2 * middle.resolution)
-        limits, slopes = _geometric(*found[:2], functools.partial(on_level, arguments, doubled))  # type: ignore[call-arg]
+        limits, slopes = _geometric(found[0], found[1], lambda: on_level(arguments, doubled))
     else:
         limits, slopes = _algebraic(found if is_looped else [*found, on_level(arguments, finest)])
     fields: list = []
@@ -97,7 +97,7 @@ def _geometric(
 
 
 def _each_level(function: Callable[[Level], Any], finest: Level) -> list:
-    each = jax.lax.map(lambda size: function(finest._replace(size=size)), np.int32(SIZES))
+    each = jax.lax.map(lambda size: function(finest._replace(size=size)), np.array(SIZES, np.int32))
     return [jax.tree.map(itemgetter(i), each) for i in range(len(SIZES))]
 
 

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from opjax._fields import is_ours, is_traced
@@ -35,9 +36,11 @@ def room_for(size: int, buckets: tuple[int, ...]) -> int:
     return room
 
 
-def _repeating_last(array: Any, *shape: int) -> np.ndarray:
+def _repeating_last(array: Any, *shape: int) -> Any:
     array = np.asarray(array)
-    return array[np.ix_(*(np.arange(n).clip(0, m - 1) for n, m in zip(shape, array.shape)))]
+    for axis, size in enumerate(shape):
+        array = array.take(np.arange(size), axis, mode="clip")
+    return array
 
 
 def _rebuilt(module: Any, kind: type | None = None, /, **fields: Any) -> Any:
@@ -97,19 +100,17 @@ def padded_market(market: Market, limits: tuple[int, ...]) -> Market:
 
 
 @functools.cache
-def _with_signs(kind: Any) -> type:
-    """The class `kind`, with numbers in place of its words for a side, such as call or put."""
-    fields = {name: eqx.field(kw_only=True) for name in ("kind", "direction")}
-    fields = {name: field for name, field in fields.items() if name in kind.__dataclass_fields__}
-    namespace = {"__annotations__": dict.fromkeys(fields, jax.Array), "__module__": kind.__module__}
-    return type(kind)(kind.__name__, (kind,), namespace | fields)
+def _with_signs(kind: Any, side: str) -> type:
+    """The class `kind`, with a number in place of the word in its field `side`."""
+    namespace = {"__annotations__": {side: jax.Array}, "__module__": kind.__module__}
+    return type(kind)(kind.__name__, (kind,), namespace | {side: eqx.field(kw_only=True)})
 
 
 def padded_contract(contract: Any, limits: tuple[int, ...]) -> Any:
     changes = {
         name: padded_contract(value, limits)
         for name, value in vars(contract).items()
-        if isinstance(value, AbstractContract) and name == "option"
+        if isinstance(value, AbstractContract)
     }
     for name, by_date in contract._dated_fields.items():
         dates = getattr(contract, name)
@@ -124,8 +125,9 @@ def padded_contract(contract: Any, limits: tuple[int, ...]) -> Any:
             if (numbers := getattr(contract, other)).size and numbers.ndim:
                 changes[other] = _repeating_last(numbers, numbers.size + extra)
     if side := contract._free_side():
-        changes[side] = np.asarray(sign_of(getattr(contract, side)), jax.numpy.result_type(float))
-    return _rebuilt(contract, _with_signs(type(contract)) if side else None, **changes)
+        changes[side] = np.asarray(sign_of(getattr(contract, side)), jnp.result_type(float))
+    kind: Any = type(contract)
+    return _rebuilt(contract, _with_signs(kind, side) if side else kind, **changes)
 
 
 def with_strike(contract: Any, strike: Any) -> Any:
@@ -167,7 +169,9 @@ def like(slopes: Any, given: Any, batch: tuple[int, ...] = ()) -> Any:
     """The `slopes` to a padded model or market, in the form of the one that was `given`."""
     leaves, structure = jax.tree.flatten(given)
     pairs = zip(jax.tree.leaves(slopes), leaves, strict=True)
-    return structure.unflatten([_cut(slope, batch + np.shape(leaf)) for slope, leaf in pairs])
+    return jax.tree.unflatten(
+        structure, [_cut(slope, batch + np.shape(leaf)) for slope, leaf in pairs]
+    )
 
 
 def padded(model: Any, contract: Any, market: Market) -> Padded:

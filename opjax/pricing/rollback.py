@@ -189,6 +189,8 @@ def lattice_columns(plan: Plan, terms: Terms, elapsed: Array | None) -> Float[Ar
 
 def lattice_state_prices(plan: Plan, terms: Terms, elapsed: Array | None) -> Float[Array, " n"]:
     """Today's price of one unit on each node at expiry: the transpose of the induction."""
+    work = plan.work._replace(pace=plan.work.pace._replace(is_reversible=True))
+    plan = dataclasses.replace(plan, work=work)
 
     def price(payoff: Array) -> Array:
         return read_today(plan, terms, roll_back(plan, terms, payoff[:, None])[0], elapsed)[0]

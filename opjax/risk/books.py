@@ -155,7 +155,7 @@ def _priced(
     program: Program, book: list[Trade | FailedTrade]
 ) -> Iterator[tuple[int, tuple[Trade, Figures] | FailedTrade]]:
     """Each trade's place and outcome, as soon as it is known."""
-    sound = [(i, trade) for i, trade in enumerate(book) if isinstance(trade, Trade)]
+    sound: list = [(i, trade) for i, trade in enumerate(book) if isinstance(trade, Trade)]
     yield from ((i, trade) for i, trade in enumerate(book) if isinstance(trade, FailedTrade))
     with trades_bar(len(sound)) as advance:
         for alike, figures in run_book(program, [_arguments(trade) for _, trade in sound]):

@@ -135,7 +135,7 @@ def _padded(book: Sequence[Arguments]) -> Iterator[Arguments]:
 
 
 def _calls(groups: list[list[_Strip]], devices: int) -> Iterator[list[_Strip]]:
-    """For many programs at a time, the calls that compile them, then the rest in the book's order."""
+    """For many programs at a time, the calls that compile them, then the rest in order."""
     for start in range(0, len(groups), _PROGRAMS_AT_ONCE):
         some = groups[start : start + _PROGRAMS_AT_ONCE]
         # Sums take longest by far, so they start first.
@@ -146,7 +146,7 @@ def _calls(groups: list[list[_Strip]], devices: int) -> Iterator[list[_Strip]]:
 
 
 def run_book(program: Program, book: Sequence[Arguments]) -> Iterator[tuple[list[int], Any]]:
-    """As they are done, the places of trades that are alike, and their figures or why there are none."""
+    """As each is done, the places of equal trades, and their figures or why there are none."""
     devices, is_double = device_count(), jax.config.read("jax_enable_x64")
     book = list(_padded(book))
     calls = _calls([list(_strips(book, lattices)) for lattices in _grouped(book)], devices)

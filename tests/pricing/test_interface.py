@@ -1,7 +1,5 @@
 """Tracing, precision, platforms and bad input."""
 
-import sys
-from pathlib import Path
 
 import chex
 import equinox as eqx
@@ -10,7 +8,6 @@ import numpy as np
 import pytest
 
 import opjax as ox
-from opjax._programs import compiled
 from tests.catalogue import CALL, CONTRACTS, MODELS, market_for
 from tests.oracles import black_scholes
 
@@ -99,15 +96,3 @@ def test_float32_has_an_honest_error(model, contract):
 def test_bad_input_names_the_field(build, message):
     with pytest.raises(ox.OpjaxError, match=message):
         build()
-
-
-@pytest.mark.skipif(sys.platform != "linux", reason="only Linux limits memory maps so")
-def test_programs_are_freed_only_near_the_limit_on_memory_maps(monkeypatch):
-    cleared = []
-    monkeypatch.setattr(jax, "clear_caches", lambda: cleared.append(True))
-    double = compiled()(lambda x: 2 * x)
-    for limit, size, expected in (("100000000", 1, []), ("100", 2, [True])):
-        monkeypatch.setattr(Path, "read_text", lambda _, limit=limit: limit)
-        for _ in range(3):
-            double(np.ones(size))
-        assert cleared == expected
