@@ -1,7 +1,10 @@
 """Each method in a fresh process: its first call, its memory, and what a gradient costs."""
 
 import json
+import os
+import subprocess
 import sys
+import tempfile
 
 import jax
 import numpy as np
@@ -61,9 +64,28 @@ def _snowball_risk():
     return row("that snowball through `risk`", timing, error, None, None, "2 s, 2 GB", note=note)
 
 
+def _from_the_store():
+    """Whole processes, so the import counts in both."""
+    risk = (
+        "import sys, opjax as ox; ox.cache_programs(sys.argv[1]);"
+        "put, market = ox.American('put', 100.0, 1.0), ox.Market(100.0, 0.03, 0.01);"
+        "print(ox.risk(ox.BlackScholes(0.2), put, market).error)"
+    )
+    with tempfile.TemporaryDirectory() as folder:
+
+        def process(script):
+            environment = os.environ | {"JAX_ENABLE_X64": "1"}
+            return subprocess.check_output([sys.executable, "-c", script, folder], env=environment)
+
+        timing, peer = (timed(process, script, repeats=5) for script in (risk, "import opjax"))
+    job, target = "`risk` of an American, in a new process", "at most 2x slower"
+    return row(job, timing, float(timing.result), "`import opjax`", peer.best, target)
+
+
 def run():
     yield from (in_fresh_process("benchmarks.latency", job) for job in JOBS)
     yield in_fresh_process("benchmarks.latency")
+    yield _from_the_store()
 
 
 if __name__ == "__main__":

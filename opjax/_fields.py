@@ -1,6 +1,7 @@
 """Fields that declare their domain once, for checking, calibration and files alike."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
@@ -172,17 +173,23 @@ def checked_modules(tree: Any) -> Iterator[Checked]:
             yield from checked_modules([getattr(node, f.name) for f in dataclasses.fields(node)])
 
 
+@functools.cache
+def _role(kind: type) -> str | None:
+    is_our_class = kind.__module__.partition(".")[0] == "opjax"
+    if kind in (tuple, list) or (is_our_class and issubclass(kind, tuple)):
+        return "items"
+    if is_our_class and dataclasses.is_dataclass(kind):
+        return "fields"
+    is_array = issubclass(kind, jax.Array | jax.core.Tracer | np.ndarray | np.generic)
+    return "plain" if is_array or kind in (str, bool, int, float, type(None)) else None
+
+
 def is_ours(value: Any) -> bool:
     """Whether `value` is numbers and text in opjax's classes, with no user's class or function."""
-    if value is None or isinstance(value, jax.Array | np.ndarray | np.generic):
-        return True
-    kind = type(value)
-    is_our_class = kind.__module__.partition(".")[0] == "opjax"
-    if kind in (tuple, list) or (is_our_class and isinstance(value, tuple)):
-        return all(map(is_ours, value))
-    if is_our_class and dataclasses.is_dataclass(value):
-        return all(is_ours(getattr(value, field.name)) for field in dataclasses.fields(value))
-    return kind in (str, bool, int, float)
+    kind: type = type(value)
+    if (role := _role(kind)) in ("plain", None):
+        return role == "plain" or isinstance(value, jax.Array)
+    return all(map(is_ours, value if role == "items" else vars(value).values()))
 
 
 def is_valid(tree: Any) -> Bool[Array, ""]:

@@ -43,6 +43,7 @@ class Asian(AbstractComposed):
     past_weight: Float[Array, ""] | None = number(NON_NEGATIVE, default=None)
     _dated_fields: ClassVar = {"fixings": ()}
 
+    @property
     def _free_side(self) -> str | None:
         return "kind"
 

@@ -139,6 +139,7 @@ class Barrier(_AbstractBarrier):
     rebate: Float[Array, ""] = number(NON_NEGATIVE, default=0.0)
     _dated_fields: ClassVar = {"monitoring": ()}
 
+    @property
     def _free_side(self) -> str | None:
         return None if self.monitoring.is_continuous else "direction"
 

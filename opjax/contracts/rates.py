@@ -54,6 +54,7 @@ class BondOption(AbstractProduct):
     face: Float[Array, ""] = number(POSITIVE, default=1.0)
     underlying: ClassVar[str] = "rate"
 
+    @property
     def _free_side(self) -> str | None:
         return "kind"
 
@@ -85,6 +86,7 @@ class CapFloor(AbstractProduct):
     underlying: ClassVar[str] = "rate"
     _dated_fields: ClassVar = {"dates": ()}
 
+    @property
     def _free_side(self) -> str | None:
         return "kind"
 
@@ -127,6 +129,7 @@ class Swaption(AbstractProduct):
     underlying: ClassVar[str] = "rate"
     _dated_fields: ClassVar = {"exercise_dates": (), "payment_dates": ("accrual",)}
 
+    @property
     def _free_side(self) -> str | None:
         return "kind"
 

@@ -61,6 +61,7 @@ class TARN(AbstractProduct):
     _uses_detail: ClassVar[bool] = True
     _dated_fields: ClassVar = {"fixings": ()}
 
+    @property
     def _free_side(self) -> str | None:
         return "kind"
 

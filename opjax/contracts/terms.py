@@ -159,6 +159,7 @@ class AbstractContract(Checked):
     # The schedules that may be padded, each with the fields that can hold a number for each date.
     _dated_fields: ClassVar[dict[str, tuple[str, ...]]] = {}
 
+    @property
     def _free_side(self) -> str | None:
         """A field such as `kind` that is read only by `sign_of`, so that it may be a number."""
         return None

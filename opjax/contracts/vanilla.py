@@ -28,6 +28,7 @@ class AbstractOption(AbstractProduct):
     strike: Float[Array, "*strikes"] = number(NON_NEGATIVE, ndim=(0, 1))
     expiry: Float[Array, ""] = number(TIME)
 
+    @property
     def _free_side(self) -> str | None:
         return "kind"
 

@@ -40,31 +40,27 @@ def with_gradient(function: Callable, arguments: Any, moving: Moving) -> tuple[A
     return jax.grad(moved, has_aux=True)(tuple(leaves[i] for i in moving))[::-1]
 
 
-def by_gradients(
-    results: Callable[[Any], list], gradients: Callable[[Any, Moving], list], arguments: Any
-) -> list:
-    """`results(arguments)`, differentiated by `gradients`, which gives `with_gradient` of each.
+def by_gradient(
+    result: Callable[[Any], Any], gradient: Callable[[Any, Moving], tuple], arguments: Any
+) -> Any:
+    """`result(arguments)`, differentiated by `gradient`: its `with_gradient`, or a batch of those.
 
     Neither function may close over a number that is differentiated.
     """
     leaves, structure = jax.tree.flatten(arguments)
 
     @jax.custom_jvp
-    def value(*leaves: Array) -> list:
-        return results(jax.tree.unflatten(structure, leaves))
+    def value(*leaves: Array) -> Any:
+        return result(jax.tree.unflatten(structure, leaves))
 
-    def value_jvp(leaves: tuple, tangents: tuple) -> tuple[list, list]:
+    def value_jvp(leaves: tuple, tangents: tuple) -> tuple[Any, Any]:
         moving = tuple(i for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero))
-
-        def change(result: Any, slopes: tuple) -> Any:
-            (first, *rest), form = jax.tree.flatten(result)
-            terms = (jnp.vdot(slope, tangents[i]) for i, slope in zip(moving, slopes, strict=True))
-            return jax.tree.unflatten(
-                form, [sum(terms, jnp.zeros_like(first)), *map(jnp.zeros_like, rest)]
-            )
-
-        found = gradients(jax.tree.unflatten(structure, leaves), moving)
-        return [result for result, _ in found], [change(*pair) for pair in found]
+        found, slopes = gradient(jax.tree.unflatten(structure, leaves), moving)
+        (first, *rest), form = jax.tree.flatten(found)
+        change = jnp.zeros_like(first)
+        for i, slope in zip(moving, slopes, strict=True):
+            change += jnp.sum(slope * tangents[i], axis=tuple(range(first.ndim, slope.ndim)))
+        return found, jax.tree.unflatten(form, [change, *map(jnp.zeros_like, rest)])
 
     value.defjvp(value_jvp, symbolic_zeros=True)
     return value(*leaves)

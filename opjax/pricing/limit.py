@@ -1,6 +1,5 @@
 """Extrapolating: the limit of a price on ever finer levels, and its error."""
 
-import functools
 from collections.abc import Callable
 from operator import itemgetter
 from typing import Any
@@ -13,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from opjax._display import figures
 from opjax.lattice.richardson import LevelPrice, extrapolate
-from opjax.pricing.gradients import Moving, by_gradients, with_gradient
+from opjax.pricing.gradients import Moving, by_gradient, with_gradient
 from opjax.pricing.level import SIZES, Level
 from opjax.solvers.choice import Ran
 
@@ -96,28 +95,24 @@ def _geometric(
     return [(best[0], abs(best - worse).max(axis=0))], slopes
 
 
-def _each_level(function: Callable[[Level], Any], finest: Level) -> list:
-    each = jax.lax.map(lambda size: function(finest._replace(size=size)), np.array(SIZES, np.int32))
-    return [jax.tree.map(itemgetter(i), each) for i in range(len(SIZES))]
-
-
 def _in_one_loop(on_level: OnLevel, finest: Level, arguments: Any) -> list[LevelPrice]:
-    """All levels from one that is traced and compiled, for up to a third more arithmetic.
+    """All levels from one that is traced and compiled, in the shapes of the finest.
 
     To be differentiated by `arguments`, the price must be one number.
     """
 
-    def priced(level: Level, arguments: Any) -> LevelPrice:
-        return jax.tree.map(jnp.asarray, on_level(arguments, level))
+    def each_level(function: Callable[[Level], Any]) -> Any:
+        sizes = np.array(SIZES, np.int32)
+        return jax.lax.map(lambda size: function(finest._replace(size=size)), sizes)
 
-    def prices(arguments: Any) -> list[LevelPrice]:
-        return _each_level(lambda level: priced(level, arguments), finest)
+    def prices(arguments: Any) -> LevelPrice:
+        return each_level(lambda level: on_level(arguments, level))
 
-    def gradients(arguments: Any, moving: Moving) -> list:
-        return _each_level(
-            lambda level: with_gradient(functools.partial(priced, level), arguments, moving), finest
+    def gradients(arguments: Any, moving: Moving) -> tuple:
+        return each_level(
+            lambda level: with_gradient(lambda given: on_level(given, level), arguments, moving)
         )
 
-    if arguments is None or not finest.is_reversible:
-        return prices(arguments)
-    return by_gradients(prices, gradients, arguments)
+    is_reversed = arguments is not None and finest.is_reversible
+    each = by_gradient(prices, gradients, arguments) if is_reversed else prices(arguments)
+    return [jax.tree.map(itemgetter(i), each) for i in range(len(SIZES))]

@@ -28,7 +28,7 @@ from opjax.solvers import Stepping
 
 
 def _contract_rules(model: Any, contract: AbstractContract, market: Market) -> Iterable[Rule]:
-    yield from contract.market_rules(market)
+    yield from type(contract).market_rules(contract, market)  # Equinox takes 50 us to bind a method
     if isinstance(model, LatticeModel):
         spot = market.checked_spot
         is_inside = (spot >= model.levels[0]) & (spot <= model.levels[-1])

@@ -91,7 +91,8 @@ def padded_model(model: Any) -> Any:
 
 
 def padded_market(market: Market, limits: tuple[int, ...]) -> Market:
-    market = _each(market, Curve, _curve)
+    if Curve in (type(market.rate), type(market.dividend_yield)):
+        market = _each(market, Curve, _curve)
     if market.dividends is None:
         return market
     paid = np.asarray(market.dividends)
@@ -124,7 +125,7 @@ def padded_contract(contract: Any, limits: tuple[int, ...]) -> Any:
         for other in by_date:
             if (numbers := getattr(contract, other)).size and numbers.ndim:
                 changes[other] = _repeating_last(numbers, numbers.size + extra)
-    if side := contract._free_side():
+    if side := contract._free_side:
         changes[side] = np.asarray(sign_of(getattr(contract, side)), jnp.result_type(float))
     kind: Any = type(contract)
     return _rebuilt(contract, _with_signs(kind, side) if side else kind, **changes)
@@ -146,12 +147,13 @@ class Padded(NamedTuple):
 
     arguments: tuple[Any, Any, Market]
     strikes: int | None = None
+    is_padded: bool = True
 
     def trimmed(self, result: Any, model: Any, market: Market) -> Any:
         """A `Valuation` or a `Risk`, cut to the strikes, `model` and `market` that were given."""
         if self.strikes is not None:
             result = jax.tree.map(lambda x: _cut(x, (self.strikes, *x.shape[1:])), result)
-        if not hasattr(result, "model"):
+        if not (self.is_padded and hasattr(result, "model")):
             return result
         model, market = like((result.model, result.market), (model, market), result.price.shape)
         return dataclasses.replace(result, model=model, market=market)
@@ -176,7 +178,7 @@ def like(slopes: Any, given: Any, batch: tuple[int, ...] = ()) -> Any:
 
 def padded(model: Any, contract: Any, market: Market) -> Padded:
     if not can_pad(model, contract, market):
-        return Padded((model, contract, market))
+        return Padded((model, contract, market), is_padded=False)
     limits, option, count = date_limits(model, contract), inner_option(contract), None
     strikes = option.strike if isinstance(option, AbstractOption | Asian) else None
     if strikes is not None and strikes.size > 1:

@@ -90,7 +90,7 @@ class Mesh(NamedTuple):
 
 def date_limits(model: AbstractModel, contract: AbstractContract) -> tuple[int, ...]:
     """The lengths of schedule past which a rule changes, so that padding up to one changes none."""
-    limits = {_CLOSE_DATES} if isinstance(model, LocalVol) else {_CLOSE_DATES, *_CELLS_FOR_DATES}
+    limits = {_CLOSE_DATES} if type(model) is LocalVol else {_CLOSE_DATES, *_CELLS_FOR_DATES}
     if isinstance(contract, AbstractComposed):
         limits |= {_CLOSE_TERMS, MAX_COUNTED}
     return tuple(sorted(map(int, limits - {math.inf})))

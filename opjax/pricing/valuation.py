@@ -18,7 +18,7 @@ from opjax.errors import LimitError, OpjaxError
 from opjax.lattice.richardson import LevelPrice
 from opjax.market import Market
 from opjax.models.base import AbstractModel, AbstractSpotModel
-from opjax.pricing.gradients import Moving, by_gradients, is_eager_derivative, with_gradient
+from opjax.pricing.gradients import Moving, by_gradient, is_eager_derivative, with_gradient
 from opjax.pricing.level import Level, levels
 from opjax.pricing.limit import Valuation, in_the_limit
 from opjax.pricing.methods import can_loop, check_pairing, method_for
@@ -95,7 +95,7 @@ def _valuation(
     solver: AbstractSolver | None,
 ) -> Valuation:
     roomy = padded(model, contract, market)
-    result = _program(*roomy.arguments, resolution, solver, not can_pad(model, contract, market))
+    result = _program(*roomy.arguments, resolution, solver, is_reversible=not roomy.is_padded)
     return roomy.trimmed(result, model, market)
 
 
@@ -109,7 +109,7 @@ def _gradient(
 def _eager_price(arguments: tuple, resolution: int, solver: AbstractSolver | None) -> Array:
     """The price, whose derivatives come from a program of ours: quick to compile, and stored."""
 
-    def gradients(given: tuple, moving: Moving) -> list:
+    def gradient(given: tuple, moving: Moving) -> tuple:
         (model, contract, market), leaves = given, jax.tree.leaves(given)
         if can_pad(model, market):  # which keeps the order of the leaves
             given = (
@@ -118,12 +118,12 @@ def _eager_price(arguments: tuple, resolution: int, solver: AbstractSolver | Non
                 padded_market(market, date_limits(model, contract)),
             )
         value, slopes = _gradient(given, moving, resolution, solver)
-        return [(value, like(slopes, tuple(leaves[i] for i in moving)))]
+        return value, like(slopes, tuple(leaves[i] for i in moving))
 
-    def prices(given: tuple) -> list:
-        return [_valuation(*given, resolution, solver).price]  # type: ignore[call-arg]
+    def result(given: tuple) -> Array:
+        return _valuation(*given, resolution, solver).price  # type: ignore[call-arg]
 
-    return by_gradients(prices, gradients, arguments)[0]
+    return by_gradient(result, gradient, arguments)
 
 
 def check_arguments(

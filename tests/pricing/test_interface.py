@@ -1,6 +1,5 @@
 """Tracing, precision, platforms and bad input."""
 
-
 import chex
 import equinox as eqx
 import jax

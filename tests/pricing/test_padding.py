@@ -215,7 +215,7 @@ def test_a_users_class_sees_no_padding():
 
 def test_the_levels_of_a_diffusion_are_traced_once():
     def solves(model):
-        traced = jax.make_jaxpr(ox.price)(model, CONTRACTS["American"], MARKET)
+        traced = jax.make_jaxpr(lambda m: ox.price(m, put(), MARKET, solver=ox.Stepping()))(model)
         return count(traced.jaxpr)
 
     def count(jaxpr):
