@@ -1,6 +1,6 @@
 """Dated trades of seven kinds with greeks on one fitted surface, no two of them alike.
 
-Each size runs in a fresh process. The first fills an empty store, so it compiles every program.
+Each run is a fresh process. The first, of 500 trades, starts from an empty store.
 """
 
 import json
@@ -57,12 +57,12 @@ def run():
         quotes = ox.read_quotes(resources.files("opjax") / "data" / "synthetic_chain.csv")
         ox.save(ox.calibrate(ox.LocalVol, quotes), Path(folder, "fit.json"))
         cold, small, large = (
-            in_fresh_process("benchmarks.dated_book", folder, count) for count in (5000, 500, 5000)
+            in_fresh_process("benchmarks.dated_book", folder, count) for count in (500, 500, 5000)
         )
-    yield small | {"first_call_seconds": None, "note": "from the store"}
+    yield small | {"first_call_seconds": cold["seconds"], "note": cold["note"]}
     yield large | {
-        "first_call_seconds": cold["seconds"],
-        "note": f"{large['seconds'] / small['seconds']:.1f}x the time of 500; {cold['note']}",
+        "first_call_seconds": None,
+        "note": f"{large['seconds'] / small['seconds']:.1f}x the time of 500; {large['note']}",
         "target": "12x the time of 500, 60 programs, 4 GB",
     }
 

@@ -40,6 +40,13 @@ def with_gradient(function: Callable, arguments: Any, moving: Moving) -> tuple[A
     return jax.grad(moved, has_aux=True)(tuple(leaves[i] for i in moving))[::-1]
 
 
+def _in_one_piece(function: Callable) -> Callable:
+    """An outer reverse pass would split each loop and branch of it, which doubles their kernels."""
+    whole = jax.custom_jvp(function)
+    whole.defjvp(lambda primals, tangents: jax.jvp(function, primals, tangents))
+    return whole
+
+
 def by_gradient(
     result: Callable[[Any], Any], gradient: Callable[[Any, Moving], tuple], arguments: Any
 ) -> Any:
@@ -55,7 +62,8 @@ def by_gradient(
 
     def value_jvp(leaves: tuple, tangents: tuple) -> tuple[Any, Any]:
         moving = tuple(i for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero))
-        found, slopes = gradient(jax.tree.unflatten(structure, leaves), moving)
+        whole = _in_one_piece(lambda given: gradient(jax.tree.unflatten(structure, given), moving))
+        found, slopes = whole(list(leaves))
         (first, *rest), form = jax.tree.flatten(found)
         change = jnp.zeros_like(first)
         for i, slope in zip(moving, slopes, strict=True):

@@ -250,6 +250,15 @@ def test_jaxs_own_cache_spoils_no_entry(tmp_path):
     assert Store(tmp_path / "second").sizes()
 
 
+def test_a_gradient_outside_jit_is_stored_and_can_be_differentiated(store):
+    def price(spot):
+        return ox.price(MODEL, ox.European("call", 100.0, 1.0), ox.Market(spot))
+
+    assert float(jax.grad(price)(100.0)) == pytest.approx(0.54974, abs=1e-4)
+    assert len(store.sizes()) == 1
+    assert float(jax.grad(jax.grad(price))(100.0)) == pytest.approx(0.015834, abs=1e-5)
+
+
 def test_the_command_shows_and_clears_only_programs(compiles, store, capsys):
     def run(*flags):
         with pytest.raises(SystemExit, match="0"):
