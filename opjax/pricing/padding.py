@@ -123,8 +123,8 @@ def padded_contract(contract: Any, limits: tuple[int, ...]) -> Any:
             _repeating_last(times, times.size + extra), used=np.int32(times.size)
         )
         for other in by_date:
-            if (numbers := getattr(contract, other)).size and numbers.ndim:
-                changes[other] = _repeating_last(numbers, numbers.size + extra)
+            if (numbers := np.asarray(getattr(contract, other))).ndim:
+                changes[other] = np.pad(numbers, (0, extra), "edge" if numbers.size else "constant")
     if side := contract._free_side:
         changes[side] = np.asarray(sign_of(getattr(contract, side)), jnp.result_type(float))
     kind: Any = type(contract)
@@ -181,8 +181,8 @@ def padded(model: Any, contract: Any, market: Market) -> Padded:
         return Padded((model, contract, market), is_padded=False)
     limits, option, count = date_limits(model, contract), inner_option(contract), None
     strikes = option.strike if isinstance(option, AbstractOption | Asian) else None
-    if strikes is not None and strikes.size > 1:
-        count = strikes.size
+    if strikes is not None and np.size(strikes) > 1:
+        count = np.size(strikes)
         contract = with_strike(contract, _repeating_last(strikes, room_for(count, _STRIKES)))
     rest = padded_contract(contract, limits), padded_market(market, limits)
     return Padded((padded_model(model), *rest), count)

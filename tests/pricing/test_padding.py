@@ -205,6 +205,14 @@ def test_padding_hides_no_fault():
         ox.price(BLACK, repeated, MARKET)
 
 
+def test_plain_numbers_and_empty_lists_are_padded_too():
+    for where, contract in ((lambda c: c.strike, put()), (lambda c: c.coupon_level, autocall(3))):
+        edited = eqx.tree_at(where, contract, float(where(contract)))
+        assert abs(ox.price(BLACK, edited, MARKET) - ox.price(BLACK, contract, MARKET)) < 1e-12
+    last_period = ox.Snowball(1.0, [1.0], 0.03, spread=[])
+    assert float(ox.price(RATES, last_period, MARKET)) == pytest.approx(1.03 * np.exp(-0.03))
+
+
 def test_a_users_class_sees_no_padding():
     class Own(ox.Bermudan):
         pass
