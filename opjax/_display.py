@@ -84,16 +84,25 @@ def constructor_call(module: Any) -> str:
 
 
 def _digits(name: str) -> int:
-    return 2 if name in ("error", "par_error") else 6
+    return 2 if name in ("error", "par_error", "errors") else 6
+
+
+def _holds_tracers(result: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(result))
 
 
 def _present(result: Any, names: Iterable[str]) -> Iterator[tuple[str, Any]]:
-    return ((name, value) for name in names if (value := getattr(result, name)) is not None)
+    yield from ((name, value) for name in names if (value := getattr(result, name)) is not None)
+    # A copy may hold anything in place of numbers, such as their shapes.
+    has_numbers = eqx.is_array(getattr(result, "_negligible", None))
+    if has_numbers and not _holds_tracers(result) and result.is_rough.any():
+        yield "is_rough", result.is_rough
 
 
-def figures(result: Any, names: Iterable[str]) -> str:
+def figures(result: Any, names: Iterable[str], digits: int | None = None) -> str:
     """The fields `names` of a result, where it has them. Error estimates get two digits."""
-    items = [f"{name}={short(value, _digits(name))}" for name, value in _present(result, names)]
+    shown = _present(result, names)
+    items = [f"{name}={short(value, digits or _digits(name))}" for name, value in shown]
     return _bracketed(f"{type(result).__name__}(", items, ")")
 
 

@@ -17,6 +17,7 @@ from opjax.cli._setup import (
     printable,
     solver_named,
 )
+from opjax.cli._table import print_table, print_totals
 from opjax.errors import OpjaxError
 
 if TYPE_CHECKING:
@@ -53,7 +54,7 @@ def price(
     check_writable([trades, fit], [csv])
     configure_jax()
     from opjax.io._trades import make_calendar, read_trades
-    from opjax.risk.books import BookValues, book_rows, completed_book
+    from opjax.risk.books import BookValues, book_rows, completed_book, rough_trades
 
     defaults = _defaults(fit)
     calendar = make_calendar(valuation_date, day_count, defaults.calendar)
@@ -63,10 +64,11 @@ def price(
     values = BookValues(_shown(book_rows(book, risk, tolerance, 1, chosen), len(book), as_json))
     answers = values.rows
     if any("quantity" in answer for answer in answers) and not as_json:
-        totals = (f"{k} {_cell(k, v)}" for k, v in values.totals.items() if k != "failed")
-        print("\ntotal:", ", ".join(totals))
+        print_totals(values.totals)
     if csv is not None:
         values.to_csv(csv)
+    if rough := [answer["id"] for answer in answers if "warning" in answer]:
+        complain(f"warning: {printable(rough_trades(rough))}; refine with --tolerance")
     if failures := sum("failed" in answer for answer in answers):
         complain(f"{failures} of {len(answers)} trades failed")
         raise typer.Exit(1)
@@ -114,26 +116,3 @@ def _defaults(path: Path | None) -> "Defaults":
     if isinstance(fit, AbstractModel):
         return Defaults(fit)
     raise OpjaxError(f"{path} holds a {type(fit).__name__}; give --fit a saved fit or model")
-
-
-def _cell(name: str, value: Any) -> str:
-    if isinstance(value, list):
-        return " ".join(_cell(name, item) for item in value)
-    if name == "id" or value == "":
-        return printable(value)
-    if name.endswith("error"):
-        return f"{value:.1e}"
-    return f"{value:,.2f}" if abs(value) >= 1e5 else f"{value:.7g}"
-
-
-def print_table(answers: list[Answer]) -> None:
-    from opjax.risk.trades import FIGURES
-
-    names = [name for name in ("id", *FIGURES) if any(name in answer for answer in answers)]
-    rows = [names, *([_cell(name, answer.get(name, "")) for name in names] for answer in answers)]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    # Padded by hand: a table fitted to the terminal would cut digits off.
-    for answer, (label, *cells) in zip([{}, *answers], rows, strict=True):
-        figures = "  ".join(map(str.rjust, cells, widths[1:]))
-        rest = f"failed: {printable(answer['failed'])}" if "failed" in answer else figures
-        print(f"{label.ljust(widths[0])}  {rest}".rstrip())

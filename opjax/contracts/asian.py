@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from opjax._fields import NON_NEGATIVE, POSITIVE, TIME, Rule, choice, number
+from opjax.contracts.bounds import Bounds, highest_forward, share_value
 from opjax.contracts.schedule import Schedule, length_of, schedule, schedule_rules
 from opjax.contracts.sums import AbstractComposed, LevelSum, Pricer
 from opjax.contracts.vanilla import sign_of
@@ -112,6 +113,15 @@ class Asian(AbstractComposed):
 
     def least_price(self, market: Market) -> float:
         return 0.0
+
+    def price_bounds(self, market: Market) -> Bounds:
+        discount, average = market.discount(self.expiry), highest_forward(market, self.expiry)
+        average = average if self.past_average is None else jnp.maximum(average, self.past_average)
+        if self.strike is None:
+            call, put = share_value(market, self.expiry), discount * average
+        else:
+            call, put = discount * average, discount * self.strike
+        return Bounds(0.0, jnp.where(sign_of(self.kind) > 0, call, put))
 
 
 def _put_on_exponential(law: ShortfallLaw, log_strike: Array) -> Array:

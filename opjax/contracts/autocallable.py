@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from opjax._fields import NON_NEGATIVE, POSITIVE, TIME, Rule, choice, number
 from opjax.contracts.barrier import is_beyond, reaches
+from opjax.contracts.bounds import Bounds, dearest_bond
 from opjax.contracts.events import columns
 from opjax.contracts.schedule import Schedule, length_of, schedule, schedule_rules
 from opjax.contracts.terms import AbstractProduct, Event, Knock, State, Terms, Values
@@ -100,3 +101,8 @@ class Autocallable(AbstractProduct):
         elif self.knock_in is not None:
             events.insert(0, Event(self.monitoring, watch))
         return Terms(self.expiry, final, groups * width, tuple(events), read, knock=knock)
+
+    def price_bounds(self, market: Market) -> Bounds:
+        coupons = self.coupon * (jnp.asarray(length_of(self.observations), float) + self.missed)
+        most = coupons + jnp.maximum(self.put_level / self.strike, 1)
+        return Bounds(0.0, self.notional * most * dearest_bond(market, self.expiry))

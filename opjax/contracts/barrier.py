@@ -4,10 +4,12 @@ import dataclasses
 from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from opjax._fields import NON_NEGATIVE, POSITIVE, REAL, TIME, Rule, choice, number, part
+from opjax.contracts.bounds import Bounds, dearest_bond, with_nothing
 from opjax.contracts.schedule import Schedule, schedule, schedule_rules
 from opjax.contracts.terms import AbstractProduct, Event, Knock, State, Terms, Update, Values
 from opjax.contracts.vanilla import AbstractOption, Payoff, sign_of
@@ -107,6 +109,7 @@ def knocked_in(terms: Terms, levels: Levels, monitoring: Schedule, rebate: Array
 
 class _AbstractBarrier(AbstractProduct):
     option: AbstractOption | Payoff = part((AbstractOption, Payoff))
+    rebate: eqx.AbstractVar[Float[Array, ""]]
 
     def _knocked(
         self, terms: Terms, levels: Levels, knock: str, monitoring: Schedule, rebate: Array
@@ -123,6 +126,10 @@ class _AbstractBarrier(AbstractProduct):
         is_watched = monitoring.is_continuous | (monitoring.dates(1.0) == 0).any()
         is_hit = is_watched & is_beyond(market.checked_spot, levels)
         return None if least is None else jnp.where(is_hit == (knock == "in"), least, 0.0)
+
+    def price_bounds(self, market: Market) -> Bounds:
+        lower, upper = with_nothing(self.option.price_bounds(market))
+        return Bounds(lower, upper + self.rebate * dearest_bond(market, self.option.expiry))
 
 
 class Barrier(_AbstractBarrier):
@@ -219,3 +226,8 @@ class Touch(AbstractProduct):
 
         untouched = Terms(self.expiry, lambda state: jnp.full_like(state.level, self.cash - on_hit))
         return knocked_out(untouched, (self.lower, self.upper), self.monitoring, rebate, waits)
+
+    def price_bounds(self, market: Market) -> Bounds:
+        waits = self.pay_at == "expiry"
+        bond = market.discount(self.expiry) if waits else dearest_bond(market, self.expiry)
+        return Bounds(0.0, bond).times(self.cash)

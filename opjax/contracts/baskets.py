@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from opjax._fields import NON_NEGATIVE, POSITIVE, REAL, TIME, Rule, choice, number, part
+from opjax.contracts.bounds import Bounds, dearest_bond, share_value
 from opjax.contracts.schedule import Schedule, schedule, schedule_rules
 from opjax.contracts.terms import AbstractContract
 from opjax.contracts.vanilla import sign_of
@@ -44,6 +45,13 @@ class Basket(AbstractContract):
 
     def weighted(self, spots: Float[Array, "assets n"]) -> Float[Array, "assets n"]:
         return spots if self.weights is None else self.weights[:, None] * spots
+
+    def price_bounds(self, market: Market) -> Bounds:
+        shares = abs(self.weighted(share_value(market, self.expiry)[:, None])).sum()
+        return Bounds(0.0, shares + abs(self.strike) * market.discount(self.expiry))
+
+    def _size(self, market: Market) -> Array:
+        return abs(self.weighted(market.checked_spot[:, None])).max()
 
     def least_price(self, market: Market) -> ArrayLike:
         return 0.0
@@ -144,6 +152,9 @@ class BermudanBasket(AbstractJointProduct):
         is_exercised = (gain > 0) & (gain > premium + european)
         return jnp.stack([jnp.where(is_exercised, gain - european, premium), european])
 
+    def _size(self, market: Market) -> Array:
+        return self.option._size(market)
+
     def least_price(self, market: Market) -> ArrayLike:
         return 0.0
 
@@ -183,6 +194,10 @@ class WorstOfAutocallable(AbstractJointProduct):
 
     def decision_dates(self) -> Float[Array, " dates"]:
         return self.observations.dates(self.expiry)
+
+    def price_bounds(self, market: Market) -> Bounds:
+        most = self.coupon * self.observations.size + jnp.maximum(self.put_level / self.strike, 1)
+        return Bounds(0.0, self.notional * most * dearest_bond(market, self.expiry))
 
     def _call_level(self, state: JointState) -> Array:
         return self.call_level[state.index] if self.call_level.ndim else self.call_level

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from opjax._fields import NON_NEGATIVE, PAST, POSITIVE, TIME, Rule, count, number
+from opjax.contracts.bounds import Bounds
 from opjax.contracts.events import cash_flow, columns, holder_put, issuer_call
 from opjax.contracts.schedule import Schedule, accruals, payment_rules, schedule, schedule_rules
 from opjax.contracts.sums import AbstractComposed, Pricer
@@ -100,6 +101,9 @@ class CallableBond(AbstractProduct):
         if self.call_dates is not None:
             events.append(bond.call(self.call_dates, self.call_price))
         return Terms(self.maturity, lambda state: self.face + 0 * state.level, 1, tuple(events))
+
+    def price_bounds(self, market: Market) -> Bounds:
+        return Bounds(0.0)
 
 
 class Convertible(AbstractComposed):
@@ -198,3 +202,9 @@ class Convertible(AbstractComposed):
 
         spreads = self.credit_spread * (np.arange(1 + firsts[-1]) > 0)
         return Terms(self.maturity, final, spreads.size, tuple(events), read, spreads=spreads)
+
+    def price_bounds(self, market: Market) -> Bounds:
+        return Bounds(0.0)
+
+    def _size(self, market: Market) -> Array:
+        return jnp.maximum(self.face, self.ratio * market.checked_spot)

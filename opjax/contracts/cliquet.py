@@ -4,10 +4,11 @@ from collections.abc import Iterator
 from typing import ClassVar
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from opjax._fields import NON_NEGATIVE, POSITIVE, REAL, TIME, Rule, choice, number
-from opjax.contracts.schedule import Schedule, schedule, schedule_rules
+from opjax.contracts.bounds import Bounds, share_value
+from opjax.contracts.schedule import Schedule, length_of, schedule, schedule_rules
 from opjax.contracts.sums import AbstractComposed, Move, MoveSum, Pricer
 from opjax.lattice.richardson import LevelPrice
 from opjax.market import Market
@@ -44,6 +45,12 @@ class ForwardStart(AbstractComposed):
 
     def least_price(self, market: Market) -> float:
         return 0.0
+
+    def price_bounds(self, market: Market) -> Bounds:
+        if self.kind == "call":
+            return Bounds(0.0, share_value(market, self.expiry))
+        strike = self.moneyness * market.checked_spot * jnp.exp(market.carry(self.start))
+        return Bounds(0.0, market.discount(self.expiry) * strike)
 
 
 class Cliquet(AbstractComposed):
@@ -104,3 +111,12 @@ class Cliquet(AbstractComposed):
         value = law.total if self.global_floor is None else law.total + law.put(self.global_floor)
         value = value if self.global_cap is None else value - law.call(self.global_cap)
         return LevelPrice(self.notional * value)
+
+    def price_bounds(self, market: Market) -> Bounds:
+        def paid(term: ArrayLike) -> Array:
+            total = self.past_sum + jnp.asarray(length_of(self.periods), float) * term
+            return jnp.clip(total, self.global_floor, self.global_cap)
+
+        lower = paid(-1.0 if self.local_floor is None else self.local_floor)
+        upper = paid(jnp.inf if self.local_cap is None else self.local_cap)
+        return Bounds(lower, upper).times(self.notional * market.discount(self.expiry))

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from opjax._fields import POSITIVE, REAL, Domain, Rule, choice, count, number, part
+from opjax.contracts.bounds import Bounds, dearest_bond
 from opjax.contracts.schedule import Schedule, schedule, schedule_rules
 from opjax.contracts.terms import AbstractContract
 from opjax.market import Market
@@ -56,6 +57,12 @@ class AbstractCreditSwap(AbstractContract):
         ahead = jnp.ceil((self.expiry - times) * self.payments_per_year).astype(int)
         last = dates.size - 1 - ahead.clip(0)
         return paid[last] + (times - dates[last]) * market.discount(times)
+
+    def price_bounds(self, market: Market) -> Bounds:
+        bond = dearest_bond(market, self.expiry)
+        premium = bond * self.expiry * self.spread
+        lower, upper = -jnp.maximum(premium, 0), bond - jnp.minimum(premium, 0)
+        return Bounds(lower - self.upfront, upper - self.upfront).times(self.notional)
 
 
 class CDS(AbstractCreditSwap):

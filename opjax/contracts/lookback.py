@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from opjax._fields import NON_NEGATIVE, POSITIVE, TIME, Rule, choice, number
 from opjax.contracts.barrier import Touch
+from opjax.contracts.bounds import Bounds, share_value
 from opjax.contracts.schedule import Schedule, schedule, schedule_rules
 from opjax.contracts.sums import AbstractComposed, Pricer
 from opjax.contracts.terms import Event, State, Terms, Values
@@ -63,6 +64,13 @@ class Lookback(AbstractComposed):
         if self.running_min is not None:
             moved = eqx.tree_at(lambda c: c.running_min, moved, jnp.minimum(self.running_min, spot))
         return moved
+
+    def price_bounds(self, market: Market) -> Bounds:
+        if self._sign > 0:  # a maximum may have any mean
+            return Bounds(0.0)
+        if self.strike is None:
+            return Bounds(0.0, share_value(market, self.expiry))
+        return Bounds(0.0, market.discount(self.expiry) * self.strike)
 
     def value_from(self, pricer: Pricer) -> LevelPrice:
         sign, bond = self._sign, pricer.bond(self.expiry)

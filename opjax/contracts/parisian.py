@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from opjax._fields import POSITIVE, Rule, choice, number, part
+from opjax.contracts.bounds import Bounds, with_nothing
 from opjax.contracts.events import columns
 from opjax.contracts.schedule import Schedule, schedule, schedule_rules
 from opjax.contracts.sums import AbstractComposed, Pricer
@@ -94,3 +95,6 @@ class Parisian(AbstractComposed):
 
     def least_price(self, market: Market) -> float | None:
         return 0.0 if isinstance(self.option, European) else None
+
+    def price_bounds(self, market: Market) -> Bounds:
+        return with_nothing(self.option.price_bounds(market))

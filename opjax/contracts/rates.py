@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from opjax._fields import NON_NEGATIVE, POSITIVE, REAL, TIME, Rule, choice, number
+from opjax.contracts.bounds import Bounds
 from opjax.contracts.events import columns
 from opjax.contracts.schedule import (
     Schedule,
@@ -39,6 +40,9 @@ class ZeroBond(AbstractProduct):
 
     def terms(self, market: Market, detail: int) -> Terms:
         return Terms(self.maturity, lambda state: jnp.full_like(state.level, self.face))
+
+    def price_bounds(self, market: Market) -> Bounds:
+        return Bounds(0.0).times(self.face)
 
 
 class BondOption(AbstractProduct):

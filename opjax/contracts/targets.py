@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from opjax._fields import NON_NEGATIVE, PAST, POSITIVE, REAL, TIME, Rule, choice, number
+from opjax.contracts.bounds import Bounds, dearest_bond
 from opjax.contracts.events import columns
 from opjax.contracts.rates import period_rate
 from opjax.contracts.schedule import (
@@ -83,6 +84,14 @@ class TARN(AbstractProduct):
 
         events = (Event(self.fixings, fix),)
         return Terms(self.expiry, lambda state: 0 * state.level, left.size, events, read)
+
+    def price_bounds(self, market: Market) -> Bounds:
+        bond, room = dearest_bond(market, self.expiry), self.target - self.accrued
+        most = jnp.inf if self.knockout == "full_gain" else room * bond
+        return Bounds(jnp.where(self.leverage > 0, -jnp.inf, 0), most).times(self.notional)
+
+    def _size(self, market: Market) -> Array:
+        return self.notional * market.checked_spot
 
 
 class RateTARN(AbstractProduct):

@@ -9,11 +9,13 @@ import dataclasses
 from collections.abc import Callable, Iterable
 from typing import ClassVar, Self
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from opjax._fields import Checked, Rule, checked_modules
+from opjax.contracts.bounds import Bounds
 from opjax.contracts.schedule import Schedule
 from opjax.lattice.interpolation import interpolate
 from opjax.lattice.steps import smooth_step
@@ -167,6 +169,19 @@ class AbstractContract(Checked):
     def least_price(self, market: Market) -> ArrayLike | None:
         """A price that no model can go below, which extrapolation must respect too."""
         return None
+
+    def price_bounds(self, market: Market) -> tuple[ArrayLike, ArrayLike]:
+        """The least and greatest price that is free of arbitrage. None outside is returned."""
+        return Bounds()
+
+    def _size(self, market: Market) -> ArrayLike:
+        """An amount beside which an error in the price is large or small."""
+        for module in checked_modules(self):
+            pays_cash = getattr(module, "pays", "cash") == "cash"
+            for name in ("notional", "face", "cash")[: 2 + pays_cash]:
+                if eqx.is_array(amount := getattr(module, name, None)) and amount.ndim == 0:
+                    return amount
+        return 1.0 if market.spot is None else market.spot.max()
 
     def market_rules(self, market: Market) -> Iterable[Rule]:
         """Conditions that tie the contract to today's market."""

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from opjax._fields import NON_NEGATIVE, REAL, TIME, Rule, as_pytree, choice, number
+from opjax.contracts.bounds import Bounds, dearest_bond, dearest_share, share_value
 from opjax.contracts.schedule import Schedule, schedule, schedule_rules
 from opjax.contracts.terms import AbstractProduct, Event, State, Terms, Values, VanillaPayoff
 from opjax.market import Market
@@ -45,6 +46,18 @@ class AbstractOption(AbstractProduct):
     def _intrinsic(self, market: Market) -> Array:
         return jnp.maximum(self._gain(market.checked_spot), 0).reshape(self.strike.shape)
 
+    def _bounds(self, market: Market, share: Array, bond: Array) -> Bounds:
+        """From the value of a forward, up to that of the `share` or the strike's `bond`."""
+        is_call, discount = sign_of(self.kind) > 0, market.discount(self.expiry)
+        bought = discount * (market.forward(self.expiry) - self.strike)
+        sold = discount * self.strike - share_value(market, self.expiry)
+        lower = jnp.maximum(jnp.where(is_call, bought, sold), 0)
+        return Bounds(lower, jnp.where(is_call, share, bond * self.strike))
+
+    def _early_bounds(self, market: Market) -> Bounds:
+        dearest = dearest_share(market, self.expiry), dearest_bond(market, self.expiry)
+        return self._bounds(market, *dearest)
+
     def _with_exercise(self, dates: Schedule) -> Terms:
         def exercise(state: State) -> Values:
             return self._gain(state.level)
@@ -67,6 +80,9 @@ class European(AbstractOption):
     def least_price(self, market: Market) -> ArrayLike:
         return 0.0
 
+    def price_bounds(self, market: Market) -> Bounds:
+        return self._bounds(market, share_value(market, self.expiry), market.discount(self.expiry))
+
 
 class Digital(AbstractOption):
     """Pays the amount `cash`, or the asset, if spot ends above `strike` (call) or below (put)."""
@@ -81,6 +97,11 @@ class Digital(AbstractOption):
 
         return Terms(self.expiry, final, self.strike.size, read=self._read)
 
+    def price_bounds(self, market: Market) -> Bounds:
+        if self.pays == "asset":
+            return Bounds(0.0, share_value(market, self.expiry))
+        return Bounds(0.0, market.discount(self.expiry)).times(self.cash)
+
 
 class American(AbstractOption):
     """A call or put that can be exercised at any time up to `expiry`, in years."""
@@ -90,6 +111,9 @@ class American(AbstractOption):
 
     def least_price(self, market: Market) -> ArrayLike:
         return self._intrinsic(market)
+
+    def price_bounds(self, market: Market) -> Bounds:
+        return self._early_bounds(market)
 
 
 class Bermudan(AbstractOption):
@@ -106,6 +130,9 @@ class Bermudan(AbstractOption):
 
     def least_price(self, market: Market) -> ArrayLike:
         return self._intrinsic(market) if self.exercise_dates.is_continuous else 0.0
+
+    def price_bounds(self, market: Market) -> Bounds:
+        return self._early_bounds(market)
 
 
 class Payoff(AbstractProduct):

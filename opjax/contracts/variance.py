@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from opjax._fields import FRACTION, NON_NEGATIVE, POSITIVE, REAL, TIME, Domain, Rule, choice, number
+from opjax.contracts.bounds import Bounds
 from opjax.contracts.schedule import Schedule, schedule, schedule_rules
 from opjax.contracts.sums import AbstractComposed, Move, MoveSum, Pricer
 from opjax.lattice.richardson import LevelPrice
@@ -48,6 +49,11 @@ class _AbstractRealized(AbstractComposed):
 
     def _squared(self, move: Move) -> Array:
         return (jnp.log(move.ratio) if self.returns == "log" else move.ratio - 1) ** 2
+
+    def price_bounds(self, market: Market) -> Bounds:
+        cap = getattr(self, "cap", None)
+        paid = Bounds(-self.strike, jnp.inf if cap is None else (cap - 1) * self.strike)
+        return paid.times(self.notional * market.discount(self.expiry))
 
     def _sum(self, term: Callable[[Move], Cases] | None = None, degree: int | None = 0) -> MoveSum:
         term = term or (lambda move: [(1.0, self._squared(move))])
@@ -217,6 +223,10 @@ class VarianceOption(_AbstractRealized, _AbstractStruck):
 
     def least_price(self, market: Market) -> float:
         return 0.0
+
+    def price_bounds(self, market: Market) -> Bounds:
+        paid = Bounds(0.0, jnp.inf if self.kind == "call" else self.strike)
+        return paid.times(self.notional * market.discount(self.expiry))
 
 
 class GammaSwap(_AbstractRealized):

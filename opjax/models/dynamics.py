@@ -41,6 +41,10 @@ class Dynamics:
         return self.today.jumps is not None or self.today.clock is not None
 
     @property
+    def is_pure_jump(self) -> bool:
+        return self.today.diffusion is None and self.today.regimes is None
+
+    @property
     def has_factor(self) -> bool:
         """Whether there is a second factor that diffuses."""
         return isinstance(self.today.regimes, AbstractFactor)
@@ -98,8 +102,7 @@ class Dynamics:
 
     def _jump_speed(self, parts: Composite) -> ArrayLike:
         """Pure jumps have no vol to shift, so they speed up to raise the yearly deviation."""
-        is_pure = parts.diffusion is None and parts.regimes is None
-        if not (is_pure and isinstance(self.model, VolShifted)) or parts.jumps is None:
+        if not (self.is_pure_jump and isinstance(self.model, VolShifted)) or parts.jumps is None:
             return 1.0
         sizes, rates = parts.jumps.atoms(64)
         return jnp.maximum(1 + self.model.shift / jnp.sqrt(jnp.sum(rates * sizes**2)), 0) ** 2
@@ -212,9 +215,13 @@ class Dynamics:
         """The factor that jumps add to E (S / forward)^z, over the periods given."""
         if self.today.jumps is None:
             return jnp.ones_like(z)
+        return jnp.exp(self.jump_exponent(z, times, lengths))
+
+    def jump_exponent(self, z: Array, times: Array, lengths: Array) -> Complex[Array, " z"]:
+        """The log of `jump_moments`, for a model with jumps."""
 
         def exponent(time: Array) -> Array:
             parts = self.model.parts(time)
             return parts.jumps.exponent(z) * self._jump_speed(parts)  # type: ignore[union-attr]
 
-        return jnp.exp(jnp.sum(lengths[:, None] * jax.vmap(exponent)(times), axis=0))
+        return jnp.sum(lengths[:, None] * jax.vmap(exponent)(times), axis=0)

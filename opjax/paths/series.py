@@ -40,8 +40,12 @@ class FourierSeries:
     def exponents(self) -> Complex[Array, " count"]:
         return self.tilt - 1j * self.frequencies
 
+    def taper(self, turns: np.ndarray) -> np.ndarray:
+        """The share of a wave that the filter lets through."""
+        return np.exp(-_FILTER_DEPTH * (turns / self.count) ** self.order)
+
     def _weights(self) -> Float[Array, " count"]:
-        taper = np.exp(-_FILTER_DEPTH * (self.turns / self.count) ** self.order)
+        taper = self.taper(self.turns)
         return jnp.divide(taper * np.where(self.turns > 0, 2, 1), self.period)
 
     def at(self, transform: Complex[Array, " count"], x: ArrayLike) -> Float[Array, "*shape"]:

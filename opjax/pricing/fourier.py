@@ -1,6 +1,7 @@
 """The law of spot at one date, from its transform, where returns do not depend on spot."""
 
 import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from opjax.models.base import AbstractModel, AbstractSpotModel
 from opjax.models.dynamics import Dynamics
 from opjax.models.regimes import Regimes
 from opjax.models.spread import spread_of
+from opjax.paths.cusp import Cusp
 from opjax.paths.series import FourierSeries
 from opjax.pricing.blocks import chain_moments, collocated_moments
 from opjax.pricing.level import Level
@@ -46,6 +48,7 @@ class SpotLaw:
     forward: Array
     discount: Array
     width: Array
+    cusp: "Cusp | None" = None
 
     @staticmethod
     def of(
@@ -64,6 +67,8 @@ class SpotLaw:
             lengths -= elapsed * (jnp.arange(lengths.size) == jnp.argmax(lengths > 0))
         count = _REGIME_FREQUENCIES if isinstance(dynamics.today.regimes, Regimes) else _FREQUENCIES
         count = (count // 2 if dynamics.suits_collocation else count) * level.detail
+        has_cusp = is_antiperiodic and not level.is_draft and dynamics.is_pure_jump
+        count //= 2 if has_cusp else 1
         count //= _DRAFT_THINNING if level.is_draft and count > 256 else 1
         widen = 1 + 0.1 * level.size
         down, up = (widen * jnp.minimum(side, _WIDEST / 1.4) for side in (spread.down, spread.up))
@@ -73,7 +78,9 @@ class SpotLaw:
         moments *= dynamics.jump_moments(series.exponents, times, lengths)
         forward = market.checked_spot * jnp.exp(market.carry(expiry) - market.carry(now))
         discount = market.discount(expiry) / market.discount(now)
-        return SpotLaw(series, moments, down, up, forward, discount, spread.width)
+        exponent = functools.partial(dynamics.jump_exponent, times=times, lengths=lengths)
+        cusp = Cusp.beyond(series, exponent) if has_cusp else None
+        return SpotLaw(series, moments, down, up, forward, discount, spread.width, cusp)
 
     def vanillas(self, payoff: VanillaPayoff) -> Float[Array, " strikes"]:
         """Today's prices, from E min(S, K) / K, whose transform in log K is Lewis's integrand."""
@@ -85,8 +92,10 @@ class SpotLaw:
         )
         # The series' images lie beyond the law, where each is a geometric series.
         images = (1 + jnp.exp(-logs)) / (1 + jnp.exp(self.series.period / 2))
-        least = strikes * (self.series.at(self.moments / (z * (1 - z)), logs) + images)
-        least = jnp.where(is_inside, least, jnp.minimum(strikes, self.forward))
+        least = self.series.at(self.moments / (z * (1 - z)), logs) + images
+        if self.cusp is not None:
+            least += self.cusp.at(lambda z: 1 / (z * (1 - z)), logs)
+        least = jnp.where(is_inside, strikes * least, jnp.minimum(strikes, self.forward))
         return self.discount * (
             jnp.where(jnp.greater(payoff.sign, 0), self.forward, strikes) - least
         )

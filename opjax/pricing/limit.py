@@ -1,19 +1,20 @@
 """Extrapolating: the limit of a price on ever finer levels, and its error."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from operator import itemgetter
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from opjax._display import figures
 from opjax.lattice.richardson import LevelPrice, extrapolate
 from opjax.pricing.gradients import Moving, by_gradient, with_gradient
 from opjax.pricing.level import SIZES, Level
+from opjax.pricing.rough import is_rough
 from opjax.solvers.choice import Ran
 
 _SETTLED = 3e-5  # of the price: a gap between two spectral levels that needs no third
@@ -28,6 +29,8 @@ class Valuation(eqx.Module):
 
     `solver` names the one that ran: "squaring" or "stepping", or both joined by "+" if parts of
     the work were given to each. It is None if none was named and no generator needed one.
+    `is_rough` marks an error that is over 1% of the price, and not negligible beside spot or the
+    notional.
     """
 
     price: Float[Array, "*strikes"]
@@ -35,18 +38,30 @@ class Valuation(eqx.Module):
     par: Float[Array, ""] | None = None
     par_error: Float[Array, ""] | None = None
     _ran: Ran = eqx.field(static=True, default=Ran())
+    _negligible: Float[Array, "*strikes"] | None = None
 
     @property
     def solver(self) -> str | None:
         return self._ran.name
 
+    @property
+    def is_rough(self) -> Bool[Array, "*strikes"]:
+        return is_rough(self)
+
     def __repr__(self) -> str:
         return figures(self, ("price", "error", "par", "par_error", "solver"))
 
 
+class Slopes(NamedTuple):
+    """A pytree of a price's derivatives, and one of their errors."""
+
+    values: Any
+    errors: Any
+
+
 def in_the_limit(
     on_level: OnLevel, arguments: Any, levels: list[Level], is_looped: bool
-) -> tuple[Valuation, Any]:
+) -> tuple[Valuation, Slopes]:
     """The limit of the levels' prices, and that of their `slopes`."""
     coarsest, middle, finest = levels
     if is_looped:
@@ -58,41 +73,44 @@ def in_the_limit(
         limits, slopes = _geometric(found[0], found[1], lambda: on_level(arguments, doubled))
     else:
         limits, slopes = _algebraic(found if is_looped else [*found, on_level(arguments, finest)])
-    fields: list = []
-    for value, error in limits:
-        rounding = max(64 * jnp.finfo(value.dtype).eps, _LEAST_ERROR) * abs(value)
-        fields += value, jax.lax.stop_gradient(error + rounding)
+    fields = [x for value, error in limits for x in (value, _with_rounding(value, error))]
+    slopes = slopes._replace(errors=jax.tree.map(_with_rounding, *slopes))
     return Valuation(*fields, _ran=Ran(coarsest.solvers.name)), slopes  # type: ignore[misc]
 
 
-def _algebraic(found: list[LevelPrice]) -> tuple[list[tuple[Array, Array]], Any]:
+def _with_rounding(value: Array, error: Array) -> Array:
+    rounding = max(64 * float(jnp.finfo(value.dtype).eps), _LEAST_ERROR) * abs(value)
+    return jax.lax.stop_gradient(error + rounding)
+
+
+def _algebraic(found: list[LevelPrice]) -> tuple[list[tuple[Array, Array]], Slopes]:
     last = found[-1]
 
-    def limit(values: list, truncation_error: ArrayLike) -> tuple[Array, Array]:
+    def limit(values: Sequence, truncation_error: ArrayLike) -> tuple[Array, Array]:
         value, error = extrapolate(values, SIZES)
         return value, error + truncation_error + last.correction_share * abs(value - values[-1])
 
     limits = [limit([level.price for level in found], last.truncation_error)]
     if last.par is not None:
         limits.append(limit([level.par for level in found], last.par_truncation_error))
-    each = (level.slopes for level in found)
-    return limits, jax.tree.map(lambda *values: extrapolate(values, SIZES)[0], *each)
+    each, form = [jax.tree.leaves(level.slopes) for level in found], jax.tree.structure(last.slopes)
+    unseen = jax.tree.leaves(last.slopes_truncation_error) or [0.0] * form.num_leaves
+    slopes = [limit(values, abs(error)) for *values, error in zip(*each, unseen, strict=True)]
+    return limits, Slopes(*(form.unflatten(pair[i] for pair in slopes) for i in (0, 1)))
 
 
 def _geometric(
     coarse: Any, fine: Any, doubled: Callable[[], LevelPrice]
-) -> tuple[list[tuple[Array, Array]], Any]:
+) -> tuple[list[tuple[Array, Array]], Slopes]:
     """The third level is twice as fine, and seldom needed."""
 
-    def finer() -> tuple:
-        finest = doubled()
-        return fine.nearby, finest.nearby, finest.slopes
+    def limit(worse: Any, best: Any) -> tuple:
+        gaps = jax.tree.map(lambda a, b: abs(a - b), best.slopes, worse.slopes)
+        error = abs(best.nearby - worse.nearby).max(axis=0)
+        return [(best.nearby[0], error)], Slopes(best.slopes, gaps)
 
     is_settled = abs(fine.nearby - coarse.nearby).max() <= _SETTLED * abs(fine.nearby).max()
-    worse, best, slopes = jax.lax.cond(
-        is_settled, lambda: (coarse.nearby, fine.nearby, fine.slopes), finer
-    )
-    return [(best[0], abs(best - worse).max(axis=0))], slopes
+    return jax.lax.cond(is_settled, lambda: limit(coarse, fine), lambda: limit(fine, doubled()))
 
 
 def _in_one_loop(on_level: OnLevel, finest: Level, arguments: Any) -> list[LevelPrice]:

@@ -5,6 +5,7 @@ term's factor against it leaves one small matrix for each column.
 """
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax
@@ -30,12 +31,16 @@ from opjax.propagators.squaring import product
 
 _DATES = 32  # times size squared stand for a continuous sum, which they miss at first order
 _CHAIN_CELLS = 8  # of a second factor, for each unit of detail
-_THINNING = 8  # frequencies for each block
+# For each unit of detail. One period's kink is not smoothed by the others, and takes few columns.
+_PLAIN_FREQUENCIES, _FREQUENCIES, _LONE_FREQUENCIES, _BLOCKS = 32, 128, 1024, 16
 _FEW_PERIODS = 16  # these can each afford matrices for their own carry
 
 
 class _Period(NamedTuple):
-    """E[(S / forward)^z] as blocks at a few frequencies, times the factor of jumps at all."""
+    """E[(S / forward)^z] as blocks at a few frequencies, times the factor of jumps at all.
+
+    For terms that grow with spot, the last block is that of z = 1.
+    """
 
     blocks: Complex[Array, "few *regimes"]
     jumps: Complex[Array, " z"]
@@ -59,26 +64,25 @@ class _Returns:
     @staticmethod
     def of(
         dynamics: Dynamics,
+        grid: FactorGrid | None,
         spot: Array,
         total: MoveSum,
-        longest: Array,
-        is_smooth: bool,
         level: Level,
+        length: Array,
     ) -> "_Returns":
-        parts, spread = dynamics.today, spread_of(dynamics, spot, total.expiry, longest)
-        if is_smooth:
-            grid = collocation_grid(dynamics, total.expiry, 12 + 3 * level.detail, 1.0, level)
-        else:
-            grid = dynamics.grid(total.expiry, _CHAIN_CELLS * level.detail + 1)
+        parts, spread = dynamics.today, spread_of(dynamics, spot, total.expiry, length)
         # A normal law needs few points, unless a floor and a cap leave only a narrow part of it.
         is_plain = parts.jumps is None and parts.regimes is None and not total.has_atoms
+        count = _PLAIN_FREQUENCIES if is_plain else _FREQUENCIES
+        count = _LONE_FREQUENCIES if total.uses_index and not is_plain else count
         down, up = ((1 + 0.1 * level.size) * side for side in (spread.down, spread.up))
-        series = FourierSeries(down + up, (32 if is_plain else 128) * level.detail)
+        series = FourierSeries(down + up, count * level.detail)
         logs = -down + (down + up) * np.linspace(0, 1, OVERSAMPLING * series.count, endpoint=False)
         turns, interpolation = series.turns, None
         if parts.regimes is not None:
-            turns, interpolation = geometric_thinning(series.count, series.count // _THINNING)
-        z = -1j * series.frequencies[1] * turns
+            turns, interpolation = geometric_thinning(series.count, _BLOCKS * level.detail)
+        z = jax.lax.complex(jnp.zeros(turns.size), -series.frequencies[1] * turns)
+        z = jnp.append(z, jnp.ones(int(total.degree == 1), z.dtype))
         return _Returns(dynamics, grid, level, series, logs, z, interpolation)
 
     @property
@@ -108,7 +112,8 @@ class _Returns:
         parts = [weights.real, weights.imag]
         if self.interpolation is not None:
             parts = [product(jnp.asarray(self.interpolation.T), part) for part in parts]
-        blocks = jnp.concatenate([period.blocks.real, -period.blocks.imag])
+        blocks = period.blocks[: len(parts[0])]
+        blocks = jnp.concatenate([blocks.real, -blocks.imag])
         return product(jnp.moveaxis(blocks, 0, -1), jnp.concatenate(parts))
 
 
@@ -129,16 +134,24 @@ def return_sum_columns(
     # The waves of a sum of unbounded terms oscillate in the factor, which a chain follows better.
     is_bounded = total.highest is not None or not isinstance(algebra, Frequencies)
     is_smooth = dynamics.suits_collocation and is_bounded
-    returns = _Returns.of(dynamics, spot, total, jnp.max(ends - starts), is_smooth, level)
-    regimes = returns.start.size
+    if is_smooth:
+        grid = collocation_grid(dynamics, total.expiry, 12 + 3 * level.detail, 1.0, level)
+    else:
+        grid = dynamics.grid(total.expiry, _CHAIN_CELLS * level.detail + 1)
+    returns_over = functools.partial(_Returns.of, dynamics, grid, spot, total, level)
+    first = returns_over(ends[0])
+    regimes = first.start.size
 
-    def averaged(period: _Period, before: Array, forward: Array, index: ArrayLike) -> Array:
+    def averaged(
+        returns: _Returns, period: _Period, before: Array, forward: Array, index: ArrayLike
+    ) -> Array:
         after = forward * jnp.exp(returns.logs)[None, :, None]
         move = Move(before.reshape(1, 1, 1), after, index, total.expiry / length_of(schedule))
-        factors = algebra.factor(total.term(move))
-        if total.degree == 1:  # later terms grow with spot
-            factors = jnp.concatenate([factors, after], axis=-1)
-        return returns.mean(period, factors[0])
+        means = returns.mean(period, algebra.factor(total.term(move))[0])
+        if total.degree != 1:
+            return means
+        # Later terms grow with spot. A sum over the points would magnify the ringing in the tail.
+        return jnp.concatenate([means, forward * period.blocks[-1, ..., None].real], axis=-1)
 
     def carried(matrices: Float[Array, "*m m columns"], values: Array) -> Array:
         if total.degree != 1:
@@ -148,13 +161,13 @@ def return_sum_columns(
         mass, mean = values.T
         return jnp.sum(jnp.stack([one * mass, term * mass + growth * mean], axis=-1), axis=-2)
 
-    def later(period: _Period, carry: Array, index: ArrayLike) -> Array:
-        return averaged(period, jnp.ones(()), jnp.exp(carry), index)
+    def later(period: _Period, carry: Array, index: ArrayLike, returns: _Returns = first) -> Array:
+        return averaged(returns, period, jnp.ones(()), jnp.exp(carry), index)
 
     values = jnp.broadcast_to(algebra.unit, (regimes, algebra.unit.size))
     indices = jnp.arange(1, ends.size)
     if schedule.count and dynamics.model.breaks().size == 0 and not total.uses_index:
-        period = returns.between(0.0, ends[0])
+        period = first.between(0.0, ends[0])
         if market.breaks().size == 0:
             matrices = later(period, carries[0], 0)
             step = lambda v, _: (carried(matrices, v), None)  # noqa: E731
@@ -162,7 +175,7 @@ def return_sum_columns(
             step = lambda v, i: (carried(later(period, carries[i], 0), v), None)  # noqa: E731
         else:  # short periods differ little in carry, so a parabola in it serves them all
             low, high = jax.lax.stop_gradient((carries.min(), carries.max()))
-            pad = 1e-3 * jax.lax.stop_gradient(returns.logs[-1])
+            pad = 1e-3 * jax.lax.stop_gradient(first.logs[-1])
             knots = jnp.linspace(low - pad, high + pad, 3)
             table = jax.vmap(lambda carry: later(period, carry, 0))(knots)
 
@@ -174,22 +187,23 @@ def return_sum_columns(
     else:
 
         def across(carry: tuple[Array, Array, _Period], i: Array) -> tuple:
+            returns = returns_over(ends[i] - starts[i])
             values, period = carry[0], returns.between(starts[i], ends[i])
-            return carried(later(period, carries[i], i), values), values, period
+            return carried(later(period, carries[i], i, returns), values), values, period
 
         def back(carry: tuple[Array, Array, _Period], i: Array) -> tuple[tuple, None]:
             if not isinstance(schedule, PaddedSchedule):
                 return across(carry, i), None
             return jax.lax.cond(i < schedule.used, across, lambda c, _: c, carry, i), None
 
-        z = returns.series.exponents
-        blocks = jnp.zeros((returns.block_z.size, regimes, regimes), z.dtype)
-        first = (values, values, _Period(blocks, z))
-        _, values, period = backward_induction(back, first, jnp.arange(ends.size))[0]
+        z = first.series.exponents
+        blocks = jnp.zeros((first.block_z.size, regimes, regimes), z.dtype)
+        last = (values, values, _Period(blocks, z))
+        _, values, period = backward_induction(back, last, jnp.arange(ends.size))[0]
 
     now = 0.0 if elapsed is None else elapsed
-    period = returns.from_today(period, elapsed)
+    period = first.from_today(period, elapsed)
     previous = spot if total.previous is None else total.previous
     forward = spot * jnp.exp(carries[0] - market.carry(now))
-    columns = carried(averaged(period, previous, forward, 0), values)
+    columns = carried(averaged(first, period, previous, forward, 0), values)
     return columns * market.discount(total.expiry) / market.discount(now)

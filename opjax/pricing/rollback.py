@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,13 @@ _READ_POINTS = 8  # enough for a smooth gamma
 _CHECKPOINT_ABOVE = 400  # values on a date; below this, storing every step costs little
 
 
+class Rolled(NamedTuple):
+    """Values, and if it is kept, how fast they grew with the time left over the last instant."""
+
+    values: Float[Array, "m n memory"]
+    growth: Float[Array, "m n memory"] | None = None
+
+
 def roll_back(
     plan: Plan,
     terms: Terms,
@@ -30,6 +37,13 @@ def roll_back(
     record: Callable[[Segments, Values], Array] | None = None,
 ) -> tuple[Float[Array, "m n memory"], Array | None]:
     """Today's values from those at expiry, and what `record` sees at the end of each segment."""
+    rolled, seen = _rolled_back(plan, terms, Rolled(values), record)
+    return rolled.values, seen
+
+
+def _rolled_back(
+    plan: Plan, terms: Terms, rolled: Rolled, record: Callable[[Segments, Values], Array] | None
+) -> tuple[Rolled, Array | None]:
     chain, knock, is_reversible = plan.chain, terms.knock, plan.work.pace.is_reversible
     continuous = [event for event in terms.events if event.dates.is_continuous]
     shared = transition(plan, _first(plan.segments), knock) if plan.is_even else None
@@ -56,7 +70,7 @@ def roll_back(
         # Today's events wait for `read_today`, where the level is known.
         return jax.lax.switch(jnp.where(segment.end > 0, segment.event + 1, 0), branches, values)
 
-    def across(values: Values, segment: Segments) -> Values:
+    def across(rolled: Rolled, segment: Segments) -> Rolled:
         moves = shared or transition(plan, segment, knock)
         period = segment.length / plan.instants
 
@@ -67,8 +81,8 @@ def roll_back(
                 lambda v, event: apply(event, state, v), continuous[::-1], values
             )
 
-        def step(values: Values, back: Array) -> Values:
-            time = segment.end - back * period
+        def step(later: Rolled, back: Array) -> Rolled:
+            values, time = later.values, segment.end - back * period
             if continuous:
                 recomputed = jax.checkpoint(at_instant, prevent_cse=False)
                 values = (recomputed if is_reversible else at_instant)(values, time)
@@ -78,32 +92,35 @@ def roll_back(
             values = moves.advance(values)
             if terms.spreads is not None:
                 values *= jnp.exp(-period * terms.spreads)
-            return values
+            if later.growth is None:
+                return Rolled(values)
+            growth = (values - later.values) / jnp.where(period > 0, period, 1)
+            return Rolled(values, jnp.where(period > 0, growth, later.growth))
 
-        values = at_date(values, segment, moves)
-        return repeat(step, values, plan.most_instants, plan.instants, is_reversible)
+        rolled = rolled._replace(values=at_date(rolled.values, segment, moves))
+        return repeat(step, rolled, plan.most_instants, plan.instants, is_reversible)
 
-    def body(values: Values, segment: Segments) -> tuple[Values, Array | None]:
-        seen = record and record(segment, values)
+    def body(rolled: Rolled, segment: Segments) -> tuple[Rolled, Array | None]:
+        seen = record and record(segment, rolled.values)
         if not plan.skips:
-            return across(values, segment), seen
-        return jax.lax.cond(segment.is_live, across, lambda v, _: v, values, segment), seen
+            return across(rolled, segment), seen
+        return jax.lax.cond(segment.is_live, across, lambda v, _: v, rolled, segment), seen
 
-    shape = (chain.regime_start.size, chain.nodes.size, jnp.shape(values)[-1])
-    values = jnp.broadcast_to(values, shape)
+    shape = (chain.regime_start.size, chain.nodes.size, jnp.shape(rolled.values)[-1])
+    rolled = jax.tree.map(lambda field: jnp.broadcast_to(field, shape), rolled)
     if plan.segments.start.size == 1 and record is None:
-        return across(values, _first(plan.segments)), None
+        return across(rolled, _first(plan.segments)), None
     if not is_reversible and record is None:
         is_live = plan.segments.is_live  # those that are lie together
         last = is_live.size - 1 - jnp.argmax(is_live[::-1])
 
-        def turn(values: Values, back: Array) -> Values:
-            return across(values, jax.tree.map(lambda field: field[last - back], plan.segments))
+        def turn(rolled: Rolled, back: Array) -> Rolled:
+            return across(rolled, jax.tree.map(lambda field: field[last - back], plan.segments))
 
-        return repeat(turn, values, is_live.size, is_live.sum(), is_reversible), None
+        return repeat(turn, rolled, is_live.size, is_live.sum(), is_reversible), None
     forms_matrices = not plan.is_even and (chain.is_dense or plan.solver.forms_kernels)
-    checkpoint = forms_matrices or values.size > _CHECKPOINT_ABOVE
-    return backward_induction(body, values, plan.segments, checkpoint)
+    checkpoint = forms_matrices or rolled.values.size > _CHECKPOINT_ABOVE
+    return backward_induction(body, rolled, plan.segments, checkpoint)
 
 
 def _first(segments: Segments) -> Segments:
@@ -111,9 +128,18 @@ def _first(segments: Segments) -> Segments:
 
 
 def read_today(
-    plan: Plan, terms: Terms, values: Float[Array, "m n memory"], elapsed: Array | None
+    plan: Plan,
+    terms: Terms,
+    values: Float[Array, "m n memory"],
+    elapsed: Array | None,
+    growth: Float[Array, "m n memory"] | None = None,
 ) -> Float[Array, " memory"]:
-    """Each column in today's state. `elapsed` is a time of zero whose derivative gives theta."""
+    """Each column in today's state. `elapsed` is a time of zero whose derivative gives theta.
+
+    That is from the generator, unless there is a `growth`, as in `Rolled`.
+    """
+    if elapsed is not None:
+        values -= elapsed * (_generated(plan, terms, values) if growth is None else growth)
     chain, columns = plan.chain, _interpolated(plan, terms, values, elapsed)
     listed = [event for event in terms.events if event.dates.times is not None]
     if not listed:
@@ -149,12 +175,6 @@ def _interpolated(
     plan: Plan, terms: Terms, values: Float[Array, "m n memory"], elapsed: Array | None
 ) -> Float[Array, " memory"]:
     chain = plan.chain
-    if elapsed is not None:
-        live = jnp.argmax(plan.segments.length > 0)
-        segment = jax.tree.map(lambda field: field[live], plan.segments)
-        change = chain.generator(segment).killed(chain.short_rate(segment)).apply(values)
-        change = change if terms.spreads is None else change - terms.spreads * values
-        values -= elapsed * _continued_to_barriers(plan, terms, change)
     position = chain.position(0.0 if elapsed is None else elapsed)
     values = jnp.sum(chain.regime_start[:, None, None] * values, axis=0)
     free = jnp.sum(_reading(chain, position)[:, None] * values, axis=0)
@@ -165,6 +185,15 @@ def _interpolated(
     weights = _reading(chain, position, first, last)
     bound = jnp.sum(weights[:, None] * values, axis=0)
     return jnp.where(jnp.arange(free.size) < terms.knock.free, free, bound)
+
+
+def _generated(plan: Plan, terms: Terms, values: Values) -> Values:
+    """Today's generator, with discounting, applied to `values`."""
+    chain, live = plan.chain, jnp.argmax(plan.segments.length > 0)
+    segment = jax.tree.map(lambda field: field[live], plan.segments)
+    change = chain.generator(segment).killed(chain.short_rate(segment)).apply(values)
+    change = change if terms.spreads is None else change - terms.spreads * values
+    return _continued_to_barriers(plan, terms, change)
 
 
 def _continued_to_barriers(plan: Plan, terms: Terms, change: Values) -> Values:
@@ -184,7 +213,11 @@ def lattice_columns(plan: Plan, terms: Terms, elapsed: Array | None) -> Float[Ar
     """Today's value of each column."""
     final = terms.final(plan.chain.state(terms.expiry))
     final = jnp.broadcast_to(final, (*jnp.shape(final)[:-2], plan.chain.nodes.size, terms.memory))
-    return read_today(plan, terms, roll_back(plan, terms, final)[0], elapsed)
+    # Near a free boundary the generator sees the kink of the last exercise, and not the trend.
+    is_free = terms.exercise is not None and any(e.dates.is_continuous for e in terms.events)
+    growth = jnp.zeros(()) if is_free and elapsed is not None else None
+    today, _ = _rolled_back(plan, terms, Rolled(final, growth), None)
+    return read_today(plan, terms, today.values, elapsed, today.growth)
 
 
 def lattice_state_prices(plan: Plan, terms: Terms, elapsed: Array | None) -> Float[Array, " n"]:

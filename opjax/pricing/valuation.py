@@ -1,14 +1,14 @@
 """`price`, `evaluate` and `par`."""
 
-import dataclasses
 import functools
 import warnings
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from opjax._devices import on_own_shard
 from opjax._fields import check_tree, is_ours, is_traced, is_valid
@@ -18,16 +18,19 @@ from opjax.errors import LimitError, OpjaxError
 from opjax.lattice.richardson import LevelPrice
 from opjax.market import Market
 from opjax.models.base import AbstractModel, AbstractSpotModel
+from opjax.pricing.bounds import bounded, first_within_bounds
 from opjax.pricing.gradients import Moving, by_gradient, is_eager_derivative, with_gradient
 from opjax.pricing.level import Level, levels
 from opjax.pricing.limit import Valuation, in_the_limit
 from opjax.pricing.methods import can_loop, check_pairing, method_for
 from opjax.pricing.padding import can_pad, like, padded, padded_market, padded_model
+from opjax.pricing.rough import warn_if_rough
 from opjax.pricing.sizes import date_limits
 from opjax.solvers import AbstractSolver
 from opjax.solvers.choice import check_solver
 
 MAX_REFINEMENT = 8
+_NEGLIGIBLE_PAR: Any = 1e-5  # a tenth of a basis point
 
 
 def extrapolated(
@@ -47,16 +50,7 @@ def extrapolated(
     is_looped &= not (is_reversible and has_strike_list(contract))
     each = levels(resolution, solver, is_reversible)
     result, _ = in_the_limit(on_level, (model, contract, market), each, is_looped)
-    return floored(result, contract.least_price(market))[0]
-
-
-def floored(result: Valuation, floor: ArrayLike | None) -> tuple[Valuation, Array]:
-    """`result` with no price below the `floor`, and which prices are on it."""
-    if floor is None:
-        return result, jnp.zeros(result.price.shape, bool)
-    # A price that cannot be told from exercise takes the greeks of exercise.
-    is_floored = result.price < floor + 0.1 * result.error * jnp.greater(floor, 0)
-    return dataclasses.replace(result, price=jnp.where(is_floored, floor, result.price)), is_floored
+    return bounded(result, model, contract, market)[0]
 
 
 def nan_if_invalid(model: AbstractModel, contract: AbstractContract, market: Market) -> Array:
@@ -173,6 +167,7 @@ def evaluate(
 
     With a `tolerance` the lattice is refined until the estimate meets it, or a warning says that
     it could not. That needs concrete numbers: under `jit` or `grad`, set `resolution` instead.
+    A result that `is_rough` is warned of.
 
     >>> import opjax as ox
     >>> call = ox.European(kind="call", strike=100.0, expiry=1.0)
@@ -180,16 +175,30 @@ def evaluate(
     >>> round(float(result.price), 4), bool(result.error < 1e-3)
     (7.9656, True)
     """
-    market = Market() if market is None else market
-    check_arguments(model, contract, market, resolution, solver)
+    arguments = model, contract, Market() if market is None else market
     check_tolerance(tolerance)
-    result = _valuation(model, contract, market, resolution, solver)
+    result, resolution = _checked(*arguments, resolution, solver)
+    if tolerance is not None:
+        if is_traced(result):
+            raise OpjaxError("`tolerance` cannot be met under jit, vmap or grad; set `resolution`")
+        result = refined(result, *arguments, tolerance, resolution, solver)
+    warn_if_rough(result)
+    return result
+
+
+def _checked(
+    model: AbstractModel,
+    contract: AbstractContract,
+    market: Market,
+    resolution: int,
+    solver: AbstractSolver | None,
+) -> tuple[Valuation, int]:
+    """The result and the resolution that gave it, or an error that says why there is none."""
+    check_arguments(model, contract, market, resolution, solver)
+    attempt = functools.partial(_valuation, model, contract, market, solver=solver)
+    result, resolution = first_within_bounds(attempt, resolution, type(model).__name__)
     check_finite(result.price, model, contract, market)
-    if tolerance is None:
-        return result
-    if is_traced(result):
-        raise OpjaxError("`tolerance` cannot be met under jit, vmap or grad; set `resolution`")
-    return refined(result, model, contract, market, tolerance, resolution, solver)
+    return result, resolution
 
 
 def refined(
@@ -211,7 +220,7 @@ def refined(
             break
         if not finer.error.max() < 2 * result.error.max():  # round-off has taken over
             break
-        result = finer
+        result = finer if np.isfinite(finer.price).all() else result
     if result.error.max() > tolerance:
         warnings.warn(
             f"the error estimate is {result.error.max():.1e}, above the tolerance {tolerance:.1e}; "
@@ -219,16 +228,6 @@ def refined(
             stacklevel=3,
         )
     return result
-
-
-def _warn_if_rough(value: Array, error: Array) -> None:
-    """A caller who does not see the error estimate must still hear of a large one."""
-    if not is_traced(value) and np.any(np.asarray(error) > 0.05 * np.abs(value) + 1e-4):
-        warnings.warn(
-            f"the error estimate is {np.max(error):.1e}, over 5% of the result; "
-            "raise `resolution`, or use `evaluate` with a `tolerance`",
-            stacklevel=3,
-        )
 
 
 def price(
@@ -243,18 +242,15 @@ def price(
 
     `resolution` multiplies the number of nodes in every direction. `solver` is `Squaring()` or
     `Stepping()`; by default an estimate of their costs chooses. Under a transformation, where
-    nothing can be raised, a number outside its domain gives NaN. Outside one, an error estimate
-    above 5% of the price is warned of.
+    nothing can be raised, a number outside its domain gives NaN, as does a price outside its
+    no-arbitrage bounds. Outside one, an error estimate above 1% of the price is warned of.
     """
     arguments = model, contract, Market() if market is None else market
     if is_eager_derivative(arguments) and is_ours(arguments) and not has_strike_list(contract):
         check_arguments(*arguments, resolution, solver)
         return _eager_price(arguments, resolution, solver)
-    result = evaluate(*arguments, resolution=resolution, solver=solver)
-    if result.par is None or result.par_error is None:
-        _warn_if_rough(result.price, result.error)
-    else:  # a swap near par is worth about 0, however well it is priced
-        _warn_if_rough(result.par, result.par_error)
+    result, _ = _checked(*arguments, resolution, solver)
+    warn_if_rough(result)
     return result.price
 
 
@@ -267,8 +263,9 @@ def par(
     solver: AbstractSolver | None = None,
 ) -> Float[Array, ""]:
     """The strike or running spread (a decimal) at which a swap or tranche is worth zero."""
-    result = evaluate(model, contract, market, resolution=resolution, solver=solver)
+    market = Market() if market is None else market
+    result, _ = _checked(model, contract, market, resolution, solver)
     if result.par is None or result.par_error is None:
         raise OpjaxError(f"{type(contract).__name__} has no par level; use `price`")
-    _warn_if_rough(result.par, result.par_error)
+    warn_if_rough(Valuation(result.par, result.par_error, _negligible=_NEGLIGIBLE_PAR), "par level")
     return result.par

@@ -17,6 +17,8 @@ from opjax.contracts.terms import AbstractContract
 from opjax.errors import LimitError, OpjaxError
 from opjax.market import Market
 from opjax.models.base import AbstractModel
+from opjax.pricing.bounds import OUTSIDE_BOUNDS, REFINEMENTS, is_outside_bounds
+from opjax.pricing.rough import REMEDY, rough_note
 from opjax.pricing.valuation import (
     Valuation,
     check_arguments,
@@ -26,8 +28,17 @@ from opjax.pricing.valuation import (
 )
 from opjax.risk.greeks import at_spot, sensitivities, shifted
 from opjax.risk.progress import trades_bar
-from opjax.risk.strips import Arguments, Program, run_book
-from opjax.risk.trades import COLUMNS, BookValues, FailedTrade, Ladder, Trade
+from opjax.risk.strips import Arguments, run_book
+from opjax.risk.trades import (
+    COLUMNS,
+    ERROR_OF,
+    FIGURES,
+    GREEKS,
+    BookValues,
+    FailedTrade,
+    Ladder,
+    Trade,
+)
 from opjax.solvers import AbstractSolver
 from opjax.solvers.choice import Ran, SolverName, check_solver
 
@@ -39,9 +50,17 @@ Figures = dict[str, Any]
 
 
 def _figures(result: Any) -> Figures:
-    """The fields of a `Valuation` or a `Risk` that a row shows."""
-    figures = {k: v for k in COLUMNS if (v := getattr(result, k, None)) is not None}
+    """The fields of a `Valuation` or a `Risk` that a row needs."""
+    names = (*FIGURES, "_negligible")
+    figures = {k: v for k in names if (v := getattr(result, k, None)) is not None}
+    if errors := getattr(result, "errors", None):
+        figures |= {ERROR_OF[name]: getattr(errors, name) for name in GREEKS}
     return figures | ({"solver": SolverName(result.solver)} if result.solver else {})
+
+
+def _valuation(figures: Figures) -> Valuation:
+    fields: Any = map(figures.get, ("price", "error", "par", "par_error"))
+    return Valuation(*fields, Ran(figures.get("solver")), figures["_negligible"])  # type: ignore[call-arg]
 
 
 def _on_each_device(function: Callable[[Arguments], Figures], batch: Arguments) -> Figures:
@@ -72,7 +91,7 @@ def _scenarios(batch: Arguments, shifts: Float[Array, "scenarios 2"], resolution
         contract = contract if spot is None else contract.after_spot_move(spot)
         model, market = shifted(model, at_spot(market, spot), shift[1], jnp.zeros(()))
         result = valuation(model, contract, market, resolution, None, is_reversible=False)
-        return {"price": result.price, "error": result.error}
+        return {k: v for k, v in _figures(result).items() if k != "solver"}
 
     def of_strip(arguments: Arguments) -> Figures:
         size = min(len(shifts), _SCENARIOS_AT_ONCE)
@@ -145,6 +164,8 @@ def completed_book(
 def _fault(figures: Figures | str) -> str | None:
     if isinstance(figures, str):
         return figures
+    if is_outside_bounds(figures["price"], figures["error"]):
+        return OUTSIDE_BOUNDS
     for name, value in figures.items():
         if name != "solver" and not np.isfinite(value).all():
             return f"the {name} is not finite; check the trade for extreme parameters"
@@ -152,17 +173,24 @@ def _fault(figures: Figures | str) -> str | None:
 
 
 def _priced(
-    program: Program, book: list[Trade | FailedTrade]
+    program: Callable[..., Figures], book: list[Trade | FailedTrade], resolution: int
 ) -> Iterator[tuple[int, tuple[Trade, Figures] | FailedTrade]]:
     """Each trade's place and outcome, as soon as it is known."""
     sound: list = [(i, trade) for i, trade in enumerate(book) if isinstance(trade, Trade)]
     yield from ((i, trade) for i, trade in enumerate(book) if isinstance(trade, FailedTrade))
     with trades_bar(len(sound)) as advance:
-        for alike, figures in run_book(program, [_arguments(trade) for _, trade in sound]):
-            fault = _fault(figures)
-            for place, trade in (sound[i] for i in alike):
-                yield place, FailedTrade(trade.id, fault) if fault else (trade, figures)
-            advance(len(alike))
+        for factor in REFINEMENTS:
+            due, sound = sound, []
+            finer = functools.partial(program, resolution=factor * resolution)
+            for alike, figures in run_book(finer, [_arguments(trade) for _, trade in due]):
+                fault = _fault(figures)
+                if fault == OUTSIDE_BOUNDS and factor < REFINEMENTS[-1]:
+                    sound += [due[i] for i in alike]
+                    continue
+                fault = OUTSIDE_BOUNDS if fault and factor > 1 else fault
+                for place, trade in (due[i] for i in alike):
+                    yield place, FailedTrade(trade.id, fault) if fault else (trade, figures)
+                advance(len(alike))
 
 
 def book_rows(
@@ -173,18 +201,17 @@ def book_rows(
     solver: AbstractSolver | None,
 ) -> Generator[tuple[int, Figures], None, None]:
     """Each trade's place and its row of `BookValues`, as soon as it is known."""
-    program = functools.partial(_values, resolution=resolution, solver=solver, greeks=greeks)
-    for place, answer in _priced(program, book):
+    program = functools.partial(_values, solver=solver, greeks=greeks)
+    for place, answer in _priced(program, book, resolution):
         if isinstance(answer, FailedTrade):
             yield place, {"id": answer.id, "failed": answer.reason}
             continue
         trade, figures = answer
         if tolerance is not None:
-            fields: Any = map(figures.get, ("price", "error", "par", "par_error"))
-            first = Valuation(*fields, _ran=Ran(figures.get("solver")))  # type: ignore[misc]
-            figures = figures | _figures(
-                refined(first, *_arguments(trade), tolerance, resolution, solver)
-            )
+            finer = refined(_valuation(figures), *_arguments(trade), tolerance, resolution, solver)
+            figures = figures | _figures(finer)
+        if note := rough_note(_valuation(figures)):
+            figures = figures | {"warning": note}
         if trade.quantity is not None:
             figures = figures | {
                 "quantity": trade.quantity,
@@ -208,7 +235,8 @@ def price_book(
 
     Trades of one shape share a compiled program, and options that differ only in strike share one
     propagation. A trade that fails says why in its row, and costs no other. With a `tolerance`,
-    any price whose error is larger is refined as by `evaluate`; its greeks are not.
+    any price whose error is larger is refined as by `evaluate`; its greeks are not. A row whose
+    estimate is over 1% of its price has a `warning`.
 
     >>> import opjax as ox
     >>> calls = [ox.Trade(ox.European("call", k, 1.0), q) for k, q in ((100.0, 10), (110.0, -10))]
@@ -221,7 +249,21 @@ def price_book(
     book = completed_book(trades, model, market, resolution)
     with contextlib.closing(book_rows(book, bool(greeks), tolerance, resolution, solver)) as found:
         rows = dict(found)
-    return BookValues([rows[place] for place in range(len(book))])
+    values = BookValues([rows[place] for place in range(len(book))])
+    _warn_of_rough([row["id"] for row in values.rows if "warning" in row])
+    return values
+
+
+def rough_trades(ids: list) -> str:
+    return (
+        f"{len(ids):,} trade(s), the first being {ids[0]!r}, have an error estimate over 1% of the "
+        "price"
+    )
+
+
+def _warn_of_rough(ids: list) -> None:
+    if ids:
+        warnings.warn(f"{rough_trades(ids)}; {REMEDY}", stacklevel=3)
 
 
 def _shifts(name: str, values: ArrayLike, above: float) -> Float[np.ndarray, " shifts"]:
@@ -255,9 +297,10 @@ def ladder(
     grid = np.stack(np.meshgrid(spots, vols, indexing="ij"), axis=-1).reshape(-1, 2)
     padding = -len(grid) % _SCENARIOS_AT_ONCE if len(grid) > _SCENARIOS_AT_ONCE else 0
     padded = np.pad(grid, ((0, padding), (0, 0)))
-    program = functools.partial(_scenarios, shifts=padded, resolution=resolution)
-    totals, failed = np.zeros((2, len(padded))), []
-    answers = dict(_priced(program, completed_book(trades, model, market, resolution)))
+    program = functools.partial(_scenarios, shifts=padded)
+    totals, failed, rough = np.zeros((2, len(padded))), [], []
+    book = completed_book(trades, model, market, resolution)
+    answers = dict(_priced(program, book, resolution))
     for answer in map(answers.__getitem__, range(len(answers))):
         if isinstance(answer, FailedTrade):
             failed.append(answer)
@@ -265,6 +308,8 @@ def ladder(
         quantity = 1 if answer[0].quantity is None else answer[0].quantity
         price, error = (answer[1][k].reshape(-1, len(padded)).sum(0) for k in ("price", "error"))
         totals += [quantity * price, abs(quantity) * error]
+        rough += [answer[0].id] if rough_note(_valuation(answer[1])) else []
+    _warn_of_rough(rough)
     if failed:
         warnings.warn(f"the ladder leaves out {len(failed)} trade(s); see `.failed`", stacklevel=2)
     values, errors = totals[:, : len(grid)].reshape(2, spots.size, vols.size)

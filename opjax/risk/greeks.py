@@ -1,14 +1,14 @@
 """Sensitivities of one contract, by automatic differentiation."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
+from operator import itemgetter
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Bool, Float
 
 from opjax._devices import on_own_shard
 from opjax._display import figures, figures_table
@@ -17,16 +17,33 @@ from opjax.contracts.terms import AbstractContract
 from opjax.lattice.richardson import LevelPrice
 from opjax.market import Curve, Market
 from opjax.models.base import AbstractModel
+from opjax.pricing.bounds import bounded, first_within_bounds
 from opjax.pricing.level import Level, levels
-from opjax.pricing.limit import in_the_limit
+from opjax.pricing.limit import Slopes, in_the_limit
 from opjax.pricing.methods import can_loop, method_for
 from opjax.pricing.padding import padded
-from opjax.pricing.valuation import check_arguments, check_finite, floored, nan_if_invalid
+from opjax.pricing.rough import is_rough, warn_if_rough
+from opjax.pricing.valuation import check_arguments, check_finite, nan_if_invalid
 from opjax.solvers import AbstractSolver
 from opjax.solvers.choice import Ran
 
 _GREEKS = ("delta", "gamma", "theta", "vega", "rho", "vanna", "volga")
-_SHOWN = ("price", "error", "par", "par_error", *_GREEKS, "model", "market", "solver")
+_SHOWN = ("price", "error", "par", "par_error", *_GREEKS, "errors", "model", "market", "solver")
+
+
+class GreekErrors(eqx.Module):
+    """An estimate of the absolute error in each greek of a `Risk`."""
+
+    delta: Array
+    gamma: Array
+    theta: Array
+    vega: Array
+    rho: Array
+    vanna: Array | None = None
+    volga: Array | None = None
+
+    def __repr__(self) -> str:
+        return figures(self, _GREEKS, digits=2)
 
 
 class Risk(eqx.Module):
@@ -43,7 +60,8 @@ class Risk(eqx.Module):
         vanna, volga: The change in vega for a unit of spot, and of that same shift in volatility.
             None unless `second_order` is set.
         model, market: Copies of the model and market that hold the derivative to each number.
-        solver: The one that ran, as in `Valuation`.
+        errors: The error estimate of each greek, such as `errors.delta`.
+        solver, is_rough: As in `Valuation`.
     """
 
     price: Float[Array, "*strikes"]
@@ -60,10 +78,16 @@ class Risk(eqx.Module):
     vanna: Array | None = None
     volga: Array | None = None
     _ran: Ran = eqx.field(static=True, default=Ran())
+    errors: GreekErrors | None = None
+    _negligible: Float[Array, "*strikes"] | None = None
 
     @property
     def solver(self) -> str | None:
         return self._ran.name
+
+    @property
+    def is_rough(self) -> Bool[Array, "*strikes"]:
+        return is_rough(self)
 
     def __repr__(self) -> str:
         return figures(self, _SHOWN)
@@ -90,9 +114,9 @@ def _differentiated(
     model: AbstractModel,
     market: Market,
     to_all: bool,
-    vol: ArrayLike,
+    vol: Array,
 ) -> LevelPrice:
-    """`value(model, market, elapsed)`, with the fields of `Risk` from `delta` on as its `slopes`.
+    """`value(model, market, elapsed)` at a shift of `vol`, with fields of `Risk` as its `slopes`.
 
     Spot and time enter only as today's values are read, so their derivatives are taken first, for
     next to nothing. Two shifts then go by forward mode, which serves all of a strip's columns at
@@ -103,7 +127,9 @@ def _differentiated(
     def with_theta(model: AbstractModel, market: Market, spot: Any) -> tuple[Array, tuple]:
         def along_time(elapsed: Array) -> tuple[Array, LevelPrice]:
             result = value(model, at_spot(market, spot), elapsed)
-            return result.price, result
+            if not isinstance(result.truncation_error, Array):
+                return result.price, result
+            return jnp.stack(jnp.broadcast_arrays(result.price, result.truncation_error)), result
 
         price, theta, result = jax.jvp(along_time, (zero,), (one,), has_aux=True)
         return price, (result, theta)
@@ -114,9 +140,13 @@ def _differentiated(
         if spot is None or spot.ndim:
             price, figures = price_at(None)
             return price, (*figures, 0 * price, 0 * price)
-        slope: Callable = lambda at: jax.jvp(price_at, (at,), (one,), has_aux=True)[1:]  # noqa: E731
-        delta, gamma, figures = jax.jvp(slope, (spot,), (one,), has_aux=True)
-        return figures[0].price, (*figures, delta, gamma)
+
+        def slope(at: Array) -> tuple[Array, tuple]:
+            price, delta, figures = jax.jvp(price_at, (at,), (one,), has_aux=True)
+            return delta, (price, figures)
+
+        delta, gamma, (price, figures) = jax.jvp(slope, (spot,), (one,), has_aux=True)
+        return price, (*figures, delta, gamma)
 
     def first_order(spot: Array | None) -> tuple[Array, tuple]:
         arguments = jnp.array([vol, 0.0]), (model, at_spot(market, spot))
@@ -133,7 +163,26 @@ def _differentiated(
         delta = slopes[1].spot
     else:
         (result, theta, delta, gamma), to_shifts, slopes = first_order(None)[1]
-    return result._replace(slopes=(delta, gamma, theta, *to_shifts.T, *slopes))
+    named = {"delta": delta, "gamma": gamma, "theta": theta}
+    named |= {"vega": to_shifts[..., 0], "rho": to_shifts[..., 1]}
+    named |= {"model": slopes[0], "market": slopes[1]}
+    if not isinstance(result.truncation_error, Array):
+        return result._replace(slopes=named)
+    own, unseen = (jax.tree.map(itemgetter(i), named) for i in (0, 1))
+    return result._replace(slopes=own, slopes_truncation_error=unseen)
+
+
+def _with_second_order(at_vol: Callable[[Array], LevelPrice], vol: Array) -> LevelPrice:
+    def fields(vol: Array) -> tuple[tuple, LevelPrice]:
+        result = at_vol(vol)
+        return (result.slopes, result.slopes_truncation_error), result
+
+    first, change, result = jax.jvp(fields, (vol,), (jnp.ones(()),), has_aux=True)
+    own, unseen = (
+        slopes and slopes | {"vanna": second["delta"], "volga": second["vega"]}
+        for slopes, second in zip(first, change, strict=True)
+    )
+    return result._replace(slopes=own, slopes_truncation_error=unseen)
 
 
 def sensitivities(
@@ -143,38 +192,54 @@ def sensitivities(
     resolution: int,
     solver: AbstractSolver | None,
     to_all: bool,
-    vol: ArrayLike = 0.0,
+    second_order: bool = False,
 ) -> Risk:
-    """The greeks at a shift of `vol`, and `to_all` numbers in the model and market if asked.
+    """The greeks, and the derivatives `to_all` numbers in the model and market if asked.
 
     Each level is differentiated by itself, and the derivatives are extrapolated as prices are.
     Without `to_all`, the result has no reverse-mode derivative.
     """
     method = method_for(contract)
 
+    def differentiated(value: Callable[..., LevelPrice]) -> LevelPrice:
+        at_vol = functools.partial(_differentiated, value, model, market, to_all)
+        return _with_second_order(at_vol, jnp.zeros(())) if second_order else at_vol(jnp.zeros(()))
+
     def on_level(_: None, level: Level) -> LevelPrice:
         def value(model: AbstractModel, market: Market, elapsed: Array) -> LevelPrice:
             return method.on_level(model, contract, market, level, elapsed)
 
-        return _differentiated(value, model, market, to_all, vol)
+        return differentiated(value)
 
     is_looped = can_loop(model, contract, resolution, solver)
     each = levels(resolution, solver, is_reversible=to_all or getattr(market.spot, "ndim", 0) > 0)
     result, slopes = in_the_limit(on_level, None, each, is_looped)
+    result, is_floored = bounded(result, model, contract, market)
     if contract.least_price(market) is not None:
 
         def least(model: AbstractModel, market: Market, elapsed: Array) -> LevelPrice:
             return LevelPrice(jnp.zeros_like(result.price) + contract.least_price(market))  # type: ignore[operator]
 
-        floor = _differentiated(least, model, market, to_all, vol)
-        result, is_floored = floored(result, floor.price)
-        slopes = jax.tree.map(
-            lambda a, b: jnp.where(is_floored.T, a.T, b.T).T, floor.slopes, slopes
-        )
-    fields: tuple = result.price, result.error, *slopes, result.par, result.par_error
-    report = Risk(*fields, None, None, Ran(result.solver))  # type: ignore[call-arg]
-    factor = nan_if_invalid(model, contract, market)
-    return jax.tree.map(lambda x: x * factor, report)
+        slopes = _on_floor(slopes, differentiated(least).slopes, is_floored)
+    valid = nan_if_invalid(model, contract, market)
+    factor = jnp.where(jnp.isnan(result.price), jnp.nan, valid)
+    values, errors = jax.tree.map(lambda x: x * _per_price(factor, x), slopes)
+    result = jax.tree.map(lambda x: x * valid, result)
+    greek_errors = GreekErrors(**{name: errors[name] for name in _GREEKS if name in errors})
+    return Risk(**vars(result), **values, errors=greek_errors)
+
+
+def _per_price(array: Array, slope: Array) -> Array:
+    """`array`, which has one entry for each price, with the further axes of `slope`."""
+    return array.reshape(array.shape + (1,) * (slope.ndim - array.ndim))
+
+
+def _on_floor(slopes: Slopes, floor: Any, is_floored: Array) -> Slopes:
+    """The floor's slopes where a price is on it. Their gap to the lattice's counts as error."""
+    values = jax.tree.map(
+        lambda own, least: jnp.where(_per_price(is_floored, own), least, own), slopes.values, floor
+    )
+    return Slopes(values, jax.tree.map(lambda new, own, e: e + abs(new - own), values, *slopes))
 
 
 @compiled("resolution", "solver", "second_order")
@@ -187,11 +252,7 @@ def _risk(
     second_order: bool,
 ) -> Risk:
     def report(model: AbstractModel, contract: AbstractContract, market: Market) -> Risk:
-        at_vol = functools.partial(sensitivities, model, contract, market, resolution, solver, True)
-        if not second_order:
-            return at_vol()
-        first, change = jax.jvp(at_vol, (jnp.zeros(()),), (jnp.ones(()),))
-        return dataclasses.replace(first, vanna=change.delta, volga=change.vega)
+        return sensitivities(model, contract, market, resolution, solver, True, second_order)
 
     return on_own_shard(report, model, contract, market)
 
@@ -205,7 +266,7 @@ def risk(
     solver: AbstractSolver | None = None,
     second_order: bool = False,
 ) -> Risk:
-    """The price, its error, the greeks and every first-order sensitivity, from one reverse pass.
+    """The price and the greeks with their errors, and every first-order sensitivity.
 
     `second_order` adds vanna and volga, for about twice the time to compile and to run.
 
@@ -218,7 +279,12 @@ def risk(
     market = Market() if market is None else market
     check_arguments(model, contract, market, resolution, solver)
     roomy = padded(model, contract, market)
-    report = _risk(*roomy.arguments, resolution, solver, bool(second_order))
-    report = roomy.trimmed(report, model, market)
+
+    def attempt(resolution: int) -> Risk:
+        report = _risk(*roomy.arguments, resolution, solver, bool(second_order))
+        return roomy.trimmed(report, model, market)
+
+    report, _ = first_within_bounds(attempt, resolution, type(model).__name__)
     check_finite(report.price, model, contract, market)
+    warn_if_rough(report)
     return report

@@ -18,7 +18,8 @@ if TYPE_CHECKING:
 
 GREEKS = ("delta", "gamma", "theta", "vega", "rho")
 FIGURES = ("price", "error", "par", "par_error", *GREEKS, "quantity", "value")
-COLUMNS = ("id", *FIGURES, "failed", "solver")
+ERROR_OF = {"price": "error", "par": "par_error"} | {name: f"{name}_error" for name in GREEKS}
+COLUMNS = ("id", *FIGURES, "failed", "solver", *(ERROR_OF[name] for name in GREEKS), "warning")
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
@@ -42,22 +43,25 @@ class FailedTrade(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class BookValues:
-    """A row for each trade, in order: its `id`, with figures for one unit or why it `failed`."""
+    """A row for each trade, in order: its `id`, with figures for one unit or why it `failed`.
+
+    A row whose price is rough also has a `warning`.
+    """
 
     rows: list[dict[str, Any]]
 
     @property
     def totals(self) -> dict[str, float]:
-        """Value, error and greeks, times quantity, over the trades that did not fail.
+        """Value and greeks with their errors, times quantity, over the trades that did not fail.
 
         Deltas and gammas are added whatever their underlying, and a basket's over its assets.
         """
         priced = [row for row in self.rows if "failed" not in row]
         totals: dict[str, float] = {"failed": len(self.rows) - len(priced)}
-        for name in ("price", "error", *GREEKS):
+        for name in ("price", "error", *GREEKS, *(ERROR_OF[greek] for greek in GREEKS)):
             terms = [row.get("quantity", 1) * np.sum(row[name]) for row in priced if name in row]
             if terms:
-                total = np.abs(terms).sum() if name == "error" else np.sum(terms)
+                total = np.abs(terms).sum() if name.endswith("error") else np.sum(terms)
                 totals["value" if name == "price" else name] = float(total)
         return totals
 
