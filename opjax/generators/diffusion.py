@@ -123,6 +123,16 @@ def nearest_neighbours(
     return Banded(jnp.stack(jnp.broadcast_arrays(down, -(down + up) - killing, up), axis=-2))
 
 
+def chord_slope(nodes: Float[Array, " n"], factor: Float[Array, "*batch n"]) -> Banded:
+    """`factor` times d/dx, by the chord between each node's neighbours; 0 at the two ends.
+
+    The chord's slope is a mean of the two that make the second difference. So a mixed derivative
+    of chords stays stable at any correlation, however unevenly the nodes are spaced.
+    """
+    weights = factor * jnp.broadcast_to(jnp.pad(1 / (nodes[2:] - nodes[:-2]), 1), factor.shape)
+    return Banded(jnp.stack([-weights, jnp.zeros_like(weights), weights], axis=-2))
+
+
 def _central_rates(
     below: Array, above: Array, drift: Any, variance: Any, monotone: bool
 ) -> tuple[Array, Array]:

@@ -21,6 +21,8 @@ class LevelPrice(NamedTuple):
         truncation_error, par_truncation_error: Errors in them that refining would not reveal.
         correction_share: How much of Richardson's correction counts as error, where the levels
             converge unevenly.
+        wobble: How much of the spread between the levels' `slopes` counts as error. A kink that
+            moves across the nodes leaves a ripple in the price, which a derivative magnifies.
         nearby: If the levels converge geometrically, `price` and those from nearby spots. Their
             widest gap between two levels is then the error estimate, as one may be 0 by chance.
         slopes: A pytree of the derivatives of `price`, to be extrapolated with it.
@@ -35,6 +37,7 @@ class LevelPrice(NamedTuple):
     nearby: Array | None = None
     slopes: Any = None
     slopes_truncation_error: Any = None
+    wobble: float = 0.08
 
 
 def extrapolate(

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from opjax.generators.base import Banded, Dense
-from opjax.generators.diffusion import nearest_neighbours
+from opjax.generators.diffusion import chord_slope, nearest_neighbours
 from opjax.generators.product import Product, plus_diagonal
 from opjax.generators.subordination import gamma_rates, splice_jumps
 from opjax.models.base import AbstractSpotModel, Composite, VolShifted
@@ -48,6 +48,12 @@ class Dynamics:
     def has_factor(self) -> bool:
         """Whether there is a second factor that diffuses."""
         return isinstance(self.today.regimes, AbstractFactor)
+
+    @property
+    def has_wide_factor(self) -> bool:
+        """Whether its vol spans orders of magnitude, and so has fat tails at both ends."""
+        factor = self.today.regimes
+        return isinstance(factor, AbstractFactor) and not factor.suits_collocation
 
     @property
     def suits_collocation(self) -> bool:
@@ -127,10 +133,11 @@ class Dynamics:
         size: int,
         core: float | None = None,
         deviations: ArrayLike = DEVIATIONS,
+        trim: int = 0,
     ) -> FactorGrid | None:
         """The nodes of the second factor, if there is one. The arguments are a `FactorGrid`'s."""
         reach = self.reach(horizon, deviations)
-        return reach and FactorGrid(reach, size, core)
+        return reach and FactorGrid(reach, size, core, trim)
 
     def regime_chain(self, grid: FactorGrid | None, time: ArrayLike) -> RegimeChain:
         regimes = self.model.parts(time).regimes
@@ -196,8 +203,7 @@ class Dynamics:
             return Product(within)
         if chain.coupling is None:
             return Product(within, chain.rates.to_dense())
-        inner = (np.arange(nodes.size) > 0) & (np.arange(nodes.size) < nodes.size - 1)
-        slope = nearest_neighbours(nodes, jnp.where(inner, noise, 0), 0.0)
+        slope = chord_slope(nodes, noise)
         return Product(within, chain.rates.to_dense(), (chain.coupling.to_dense(), slope))
 
     def block(

@@ -1,7 +1,6 @@
 """The second factor of a `Composite`: a process whose state scales spot's volatility."""
 
 import abc
-import functools
 from collections.abc import Callable, Iterator
 from typing import ClassVar, NamedTuple
 
@@ -13,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from opjax._fields import CORRELATION, NON_NEGATIVE, POSITIVE, REAL, Checked, Rule, count, number
 from opjax.generators.base import Banded, Dense, from_rates
-from opjax.generators.diffusion import nearest_neighbours
+from opjax.generators.diffusion import chord_slope, nearest_neighbours
 from opjax.lattice.interpolation import point_mass
 from opjax.lattice.nodes import stretched
 
@@ -138,13 +137,15 @@ class AbstractFactor(AbstractRegimes):
         """By the three-point stencil, or by another `operator(drift, variance)` on the nodes."""
         # The ends only drift inward and have no noise, so they need no boundary condition.
         outward, (drift, noise) = np.r_[-1, np.zeros(nodes.size - 2), 1], self.motion(nodes)
-        drift, kept = jnp.where(drift * outward > 0, 0, drift), jnp.zeros(())
+        drift, is_end = jnp.where(drift * outward > 0, 0, drift), outward != 0
         if operator is None:
-            operator = functools.partial(nearest_neighbours, nodes)
-        else:  # where drift dominates they keep it, or a thin layer would spoil a polynomial
-            peclet = abs(drift) * (nodes[-1] - nodes[0]) / (noise**2 + 1e-30)
-            kept = jax.lax.stop_gradient(jnp.clip(50 * peclet / nodes.size**2 - 1, 0, 1))
-        kept = jnp.where(outward, kept, 1)
+            noise = jnp.where(is_end, 0, noise)
+            rates = nearest_neighbours(nodes, drift, noise**2)
+            return RegimeChain(self.vol(nodes), rates, chord_slope(nodes, self.rho * noise))
+        # Where drift dominates they keep it, or a thin layer would spoil a polynomial.
+        peclet = abs(drift) * (nodes[-1] - nodes[0]) / (noise**2 + 1e-30)
+        kept = jax.lax.stop_gradient(jnp.clip(50 * peclet / nodes.size**2 - 1, 0, 1))
+        kept = jnp.where(is_end, kept, 1)
         coupling = operator(kept * self.rho * noise, 0.0)
         return RegimeChain(self.vol(nodes), operator(drift, kept * noise**2), coupling)
 
@@ -209,11 +210,15 @@ class LognormalVol(AbstractFactor):
 
     def reach(self, horizon: Array, deviations: ArrayLike = DEVIATIONS) -> Reach:
         spread, center = self.vol_of_vol * jnp.sqrt(horizon) + 1e-3, jnp.log(self.alpha)
-        below = jnp.minimum((deviations - 1) * spread + spread**2 / 2, deviations - 1)
-        above = jnp.minimum((deviations - 1) * spread, deviations - 1.5)
+        # Vol is a martingale, so however long it runs, it grows e^k times with chance e^-k at most.
+        # A price owes as little to the paths on which it has shrunk as much.
+        farthest = 1.5 * deviations
+        below = jnp.minimum((deviations - 1) * spread + spread**2 / 2, farthest)
+        above = jnp.minimum((deviations - 1) * spread, farthest)
+        typical = self.alpha / jnp.hypot(1, spread)  # on most paths it dies away
         tail = self.alpha * jnp.exp(jnp.minimum(1.7 * spread, 4.0))
         ends = center - jnp.maximum(below, 0), center + jnp.maximum(above, 0)
-        return Reach(*ends, center, jnp.minimum(1.5 * spread, 1.5), self.alpha, tail)
+        return Reach(*ends, center, jnp.minimum(1.5 * spread, 4.0), typical, tail)
 
     def start_state(self) -> Array:
         return self.alpha

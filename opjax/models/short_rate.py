@@ -66,7 +66,7 @@ def _gaussian_nodes(
     far, near = sigma * jnp.sqrt(_memory(2 * kappa, times)) + floor
     discounting = jnp.minimum((sigma * _memory(kappa, times[0])) ** 2, 3 * far)
     lower = jnp.minimum(start, end) - 6 * far - discounting
-    width = 2 * jnp.maximum(near, far / 10) + jnp.abs(jnp.subtract(end, start))
+    width = 2 * jnp.maximum(near, far / 200) + jnp.abs(jnp.subtract(end, start))
     return stretched(lower, jnp.maximum(start, end) + 6 * far, cells, center=start, width=width)
 
 

@@ -15,6 +15,7 @@ from opjax.models.factor_grids import FactorGrid
 from opjax.models.regimes import AbstractFactor
 from opjax.paths.series import FourierSeries, gauss_thinning, geometric_thinning
 from opjax.pricing.level import Level
+from opjax.pricing.sizes import chain_grid
 from opjax.propagators.squaring import product
 
 _CHAIN_CELLS = 16  # of a factor's chain, for each unit of detail
@@ -65,7 +66,7 @@ def chain_moments(
     dynamics: Dynamics, series: FourierSeries, expiry: Array, periods: tuple, level: Level
 ) -> Complex[Array, " count"]:
     """E (S / forward)^z under no second factor, a few regimes, or a factor's chain."""
-    grid = dynamics.grid(expiry, _CHAIN_CELLS * level.detail + 1)
+    grid = chain_grid(dynamics, expiry, _CHAIN_CELLS * level.detail + 1, level)
     start, z = dynamics.regime_start(grid), series.exponents
     if dynamics.has_factor:
         picked, interpolation = geometric_thinning(series.count, series.count // _THINNING)

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -22,12 +21,11 @@ from opjax.lattice.interpolation import point_mass
 from opjax.lattice.nodes import crowded_at_ends, padded, pinned
 from opjax.market import Market
 from opjax.models.dynamics import Dynamics
-from opjax.models.factor_grids import FactorGrid
 from opjax.models.lattice import LatticeModel
 from opjax.models.short_rate import AbstractRateModel
 from opjax.models.spread import Spread, spread_of
 from opjax.pricing.level import Level
-from opjax.pricing.sizes import Mesh, margin
+from opjax.pricing.sizes import Mesh, chain_grid, collocation_grid, margin
 from opjax.pricing.timeline import Segments
 from opjax.solvers import AbstractSolver, Workload
 
@@ -92,13 +90,6 @@ def own_chain(model: LatticeModel, market: Market, knock: Knock | None) -> Chain
     )
 
 
-def collocation_grid(
-    dynamics: Dynamics, horizon: Array, size: int, core: float, level: Level
-) -> FactorGrid | None:
-    """So few nodes must not be spread thin: they reach less far, and farther on finer levels."""
-    return dynamics.grid(horizon, size, core, deviations=3 + math.log2(level.detail) / 2)
-
-
 def spot_chain(
     dynamics: Dynamics,
     market: Market,
@@ -128,7 +119,7 @@ def spot_chain(
     if mesh.is_collocated:
         grid = collocation_grid(dynamics, horizon, mesh.factor_nodes, _COLLOCATION_CORE, level)
     else:
-        grid = dynamics.grid(horizon, mesh.factor_nodes)
+        grid = chain_grid(dynamics, horizon, mesh.factor_nodes, level)
     start, is_dense = dynamics.regime_start(grid), dynamics.has_dense_jumps
     shape = (8, start.size, nodes.size, nodes.size if is_dense else 3)
     check_size("the generator", shape, "lower `resolution`, or loosen `tolerance`")

@@ -90,12 +90,16 @@ def _algebraic(found: list[LevelPrice]) -> tuple[list[tuple[Array, Array]], Slop
         value, error = extrapolate(values, SIZES)
         return value, error + truncation_error + last.correction_share * abs(value - values[-1])
 
+    def slope(coarse: Array, middle: Array, fine: Array, unseen: Array) -> tuple[Array, Array]:
+        spread = abs(middle - coarse) + abs(fine - middle)
+        return limit((coarse, middle, fine), abs(unseen) + last.wobble * spread)
+
     limits = [limit([level.price for level in found], last.truncation_error)]
     if last.par is not None:
         limits.append(limit([level.par for level in found], last.par_truncation_error))
     each, form = [jax.tree.leaves(level.slopes) for level in found], jax.tree.structure(last.slopes)
     unseen = jax.tree.leaves(last.slopes_truncation_error) or [0.0] * form.num_leaves
-    slopes = [limit(values, abs(error)) for *values, error in zip(*each, unseen, strict=True)]
+    slopes = [slope(*leaves) for leaves in zip(*each, unseen, strict=True)]
     return limits, Slopes(*(form.unflatten(pair[i] for pair in slopes) for i in (0, 1)))
 
 

@@ -17,6 +17,8 @@ from opjax.pricing.level import Level
 from opjax.pricing.plan import make_plan
 from opjax.pricing.rollback import lattice_columns, lattice_state_prices
 
+_FREE_WOBBLE = 0.4  # a free boundary crosses nodes all the time
+
 
 def fourier_dynamics(model: AbstractModel, market: Market) -> Dynamics | None:
     """The model, if its blocks exist and are worth more than a tridiagonal generator."""
@@ -80,11 +82,15 @@ def terms_price(
         is_hit = is_beyond(spot, (knock.lower, knock.upper))
         price = jnp.where(is_hit, price / market.discount(elapsed), price)
     is_free = any(event.dates.is_continuous for event in terms.events)
-    if not (is_free and isinstance(model, AbstractSpotModel)):
-        return LevelPrice(price)
+    result = LevelPrice(price, wobble=_FREE_WOBBLE) if is_free else LevelPrice(price)
+    if not isinstance(model, AbstractSpotModel):
+        return result
+    dynamics = Dynamics(model)
     # Jumps or a second factor widen the lattice, which leaves few cells across a free boundary.
-    is_uneven = Dynamics(model).has_dense_jumps or Dynamics(model).has_factor
-    return LevelPrice(price, correction_share=0.1 * is_uneven)
+    if is_free and (dynamics.has_dense_jumps or dynamics.has_factor):
+        return result._replace(correction_share=0.1)
+    # A vol that varies with spot makes some cells coarse beside the moves that it causes.
+    return result if dynamics.is_scale_free else result._replace(correction_share=0.06)
 
 
 def product_price(

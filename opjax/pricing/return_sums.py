@@ -24,9 +24,9 @@ from opjax.paths.algebra import Algebra, Frequencies, Powers
 from opjax.paths.induction import backward_induction
 from opjax.paths.series import FourierSeries, geometric_thinning
 from opjax.pricing.blocks import propagated
-from opjax.pricing.chains import collocation_grid
 from opjax.pricing.fourier import OVERSAMPLING
 from opjax.pricing.level import Level
+from opjax.pricing.sizes import chain_grid, collocation_grid
 from opjax.propagators.squaring import product
 
 _DATES = 32  # times size squared stand for a continuous sum, which they miss at first order
@@ -134,10 +134,12 @@ def return_sum_columns(
     # The waves of a sum of unbounded terms oscillate in the factor, which a chain follows better.
     is_bounded = total.highest is not None or not isinstance(algebra, Frequencies)
     is_smooth = dynamics.suits_collocation and is_bounded
-    if is_smooth:
+    if is_smooth and total.uses_index:  # a far strike leaves a kink along the factor too
+        grid = collocation_grid(dynamics, total.expiry, 16 + 6 * level.detail, 2.0, level)
+    elif is_smooth:
         grid = collocation_grid(dynamics, total.expiry, 12 + 3 * level.detail, 1.0, level)
     else:
-        grid = dynamics.grid(total.expiry, _CHAIN_CELLS * level.detail + 1)
+        grid = chain_grid(dynamics, total.expiry, _CHAIN_CELLS * level.detail + 1, level)
     returns_over = functools.partial(_Returns.of, dynamics, grid, spot, total, level)
     first = returns_over(ends[0])
     regimes = first.start.size

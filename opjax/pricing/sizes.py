@@ -10,10 +10,11 @@ from opjax.contracts.terms import AbstractContract, Event, Terms
 from opjax.generators.base import Dense
 from opjax.models.base import AbstractModel, AbstractSpotModel
 from opjax.models.dynamics import Dynamics
+from opjax.models.factor_grids import FactorGrid
 from opjax.models.lattice import LatticeModel
-from opjax.models.regimes import Regimes
+from opjax.models.regimes import DEVIATIONS, Regimes
 from opjax.models.volatility import LocalVol
-from opjax.pricing.level import Level
+from opjax.pricing.level import SIZES, Level
 from opjax.solvers import AbstractSolver, Workload
 
 Purpose = Literal["events", "level sum", "integral", "move sum"]
@@ -32,6 +33,7 @@ _TWO_FACTOR_CELLS, _KERNEL_CELLS, _LEAST_CELLS = 32, 24, 16
 # Values vary slowly with a second factor, so its chain needs a quarter to a third as many cells.
 # Barriers and free boundaries need theirs most along spot.
 _FACTOR_CELLS, _FEWER_FACTOR_CELLS = 8, 6
+_WIDE_FACTOR_CELLS = 16  # a lognormal vol may span seven powers of ten
 # Where collocation converges geometrically, extrapolation would magnify the middle level's error.
 # So that level takes the finest's nodes, and the coarsest fewer, to show the error in the estimate.
 _GEOMETRIC_SIZES = {2: 3, 3: 4, 4: 4}
@@ -99,6 +101,21 @@ def date_limits(model: AbstractModel, contract: AbstractContract) -> tuple[int, 
 def margin(level: Level) -> int:
     """Nodes beyond each end of the range. They grow, so that a range too narrow shows."""
     return {2: 2, 3: 4, 4: 7}[level.size] * level.resolution
+
+
+def collocation_grid(
+    dynamics: Dynamics, horizon: Array, size: int, core: float, level: Level
+) -> FactorGrid | None:
+    """So few nodes must not be spread thin: they reach less far, and farther on finer levels."""
+    return dynamics.grid(horizon, size, core, deviations=3 + math.log2(level.detail) / 2)
+
+
+def chain_grid(dynamics: Dynamics, horizon: Array, size: int, level: Level) -> FactorGrid | None:
+    """Coarser levels stop short of a fat tail's ends, so that what lies beyond them shows."""
+    if not dynamics.has_wide_factor:
+        return dynamics.grid(horizon, size)
+    trim = (SIZES[-1] - level.size) * (size // level.size // _WIDE_FACTOR_CELLS)
+    return dynamics.grid(horizon, size, None, DEVIATIONS + math.log2(level.resolution), trim)
 
 
 class Sizes(NamedTuple):
@@ -200,4 +217,6 @@ def _mesh(
             _LEAST_CELLS,
             _FEWER_FACTOR_CELLS if purpose == "events" else _FACTOR_CELLS // 2,
         )
+    elif dynamics.has_wide_factor and not level.is_draft:
+        factor_cells = _WIDE_FACTOR_CELLS
     return Mesh(cells, factor_cells * level.detail + 1, is_fixed=is_fixed)
