@@ -182,9 +182,11 @@ class Convertible(AbstractComposed):
             shares, held = self.ratio * state.level, values[..., :1] + values[..., 1:]
             whole = kept = state.maximum(shares, held)
             if self.call_price is not None:
-                called = bond.call(self.observations, self.call_price).update(state, held)
+                redeemed = bond.redeemed_at(self.call_price, self.observations)(state)
+                # A sum of two kinks, which may share a cell: nested, neither would be placed well.
+                called = state.minimum(redeemed, kept) + state.maximum(shares - redeemed, 0.0)
                 may_call = state.time >= self.first_call * (1 - 1e-7)
-                whole = called = jnp.where(may_call, state.maximum(shares, called), kept)
+                whole = called = jnp.where(may_call, called, kept)
             if self.call_trigger is not None:
                 choices = jnp.concatenate([kept, called], axis=-1)
                 miss, hit = (choices[..., k] for k in following + firsts[-1] * fires)

@@ -212,13 +212,13 @@ class LognormalVol(AbstractFactor):
         spread, center = self.vol_of_vol * jnp.sqrt(horizon) + 1e-3, jnp.log(self.alpha)
         # Vol is a martingale, so however long it runs, it grows e^k times with chance e^-k at most.
         # A price owes as little to the paths on which it has shrunk as much.
-        farthest = 1.5 * deviations
+        farthest = 1.35 * deviations
         below = jnp.minimum((deviations - 1) * spread + spread**2 / 2, farthest)
         above = jnp.minimum((deviations - 1) * spread, farthest)
-        typical = self.alpha / jnp.hypot(1, spread)  # on most paths it dies away
+        typical = self.alpha / jnp.sqrt(jnp.hypot(1, spread))  # on most paths it dies away
         tail = self.alpha * jnp.exp(jnp.minimum(1.7 * spread, 4.0))
         ends = center - jnp.maximum(below, 0), center + jnp.maximum(above, 0)
-        return Reach(*ends, center, jnp.minimum(1.5 * spread, 4.0), typical, tail)
+        return Reach(*ends, center, jnp.minimum(1.5 * spread, 3.0), typical, tail)
 
     def start_state(self) -> Array:
         return self.alpha

@@ -31,6 +31,7 @@ from opjax.pricing.return_sums import return_sum_columns
 from opjax.pricing.sizes import MAX_COUNTED
 
 _CELLS = 128  # for each unit of detail, of the polygon that stands for a curved payoff
+_FACTOR_SHARE = 0.4  # blocks over a factor converge at no one order, so a correction may overshoot
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,6 +41,7 @@ class _Pricer:
     level: Level
     elapsed: Array | None
     requests: Iterator[int] = dataclasses.field(default_factory=itertools.count)
+    correction_shares: list[float] = dataclasses.field(default_factory=list)
 
     @property
     def detail(self) -> int:
@@ -72,7 +74,9 @@ class _Pricer:
         return -lower, upper, width
 
     def price(self, terms: Terms) -> Array:
-        return terms_price(self.model, terms, self.market, self.level, self.elapsed).price
+        result = terms_price(self.model, terms, self.market, self.level, self.elapsed)
+        self.correction_shares.append(result.correction_share)
+        return result.price
 
     def _has_blocks(self, total: LevelSum | MoveSum) -> bool:
         is_in_returns = isinstance(total, MoveSum) and total.degree is not None
@@ -83,6 +87,7 @@ class _Pricer:
         if isinstance(total, LevelSum):
             return level_sum_columns(self.model, total, algebra, *setting)
         if self._has_blocks(total):
+            self.correction_shares.append(_FACTOR_SHARE if self._dynamics.has_factor else 0.0)
             return return_sum_columns(self._dynamics, total, algebra, *setting)
         return move_sum_columns(self.model, total, algebra, *setting)
 
@@ -165,4 +170,6 @@ def composed_price(
     level: Level,
     elapsed: Array | None,
 ) -> LevelPrice:
-    return contract.value_from(_Pricer(model, market, level, elapsed))
+    pricer = _Pricer(model, market, level, elapsed)
+    result = contract.value_from(pricer)
+    return result._replace(correction_share=max([0.0, *pricer.correction_shares]))

@@ -33,7 +33,8 @@ _TWO_FACTOR_CELLS, _KERNEL_CELLS, _LEAST_CELLS = 32, 24, 16
 # Values vary slowly with a second factor, so its chain needs a quarter to a third as many cells.
 # Barriers and free boundaries need theirs most along spot.
 _FACTOR_CELLS, _FEWER_FACTOR_CELLS = 8, 6
-_WIDE_FACTOR_CELLS = 16  # a lognormal vol may span seven powers of ten
+# A lognormal vol may span six powers of ten. A payoff at one date can afford to resolve them all.
+_WIDE_FACTOR_CELLS, _FINAL_WIDE_CELLS = 16, (20, 32)
 # Where collocation converges geometrically, extrapolation would magnify the middle level's error.
 # So that level takes the finest's nodes, and the coarsest fewer, to show the error in the estimate.
 _GEOMETRIC_SIZES = {2: 3, 3: 4, 4: 4}
@@ -218,5 +219,6 @@ def _mesh(
             _FEWER_FACTOR_CELLS if purpose == "events" else _FACTOR_CELLS // 2,
         )
     elif dynamics.has_wide_factor and not level.is_draft:
-        factor_cells = _WIDE_FACTOR_CELLS
+        is_final = not terms.events and terms.knock is None
+        cells, factor_cells = _FINAL_WIDE_CELLS if is_final else (cells, _WIDE_FACTOR_CELLS)
     return Mesh(cells, factor_cells * level.detail + 1, is_fixed=is_fixed)
