@@ -59,15 +59,25 @@ def _memory(kappa: Array, time: ArrayLike) -> Array:
 
 
 def _gaussian_nodes(
-    start: ArrayLike, end: ArrayLike, kappa: Array, sigma: Array, times: Array, cells: int
+    start: ArrayLike,
+    end: ArrayLike,
+    kappa: Array,
+    sigma: Array,
+    times: Array,
+    cells: int,
+    is_rate: bool = True,
 ) -> Nodes:
-    """Nodes for a mean that moves from `start` to `end`; `times` are the horizon and the focus."""
+    """Nodes for a mean that moves from `start` to `end`; `times` are the horizon and the focus.
+
+    If the state `is_rate`, discounting moves the paths that matter down, by about a bond's variance.
+    """
     floor = float(jnp.finfo(times.dtype).eps) ** (1 / 3)
-    far, near = sigma * jnp.sqrt(_memory(2 * kappa, times)) + floor
-    discounting = jnp.minimum((sigma * _memory(kappa, times[0])) ** 2, 3 * far)
-    lower = jnp.minimum(start, end) - 6 * far - discounting
+    far, near = deviations = sigma * jnp.sqrt(_memory(2 * kappa, times)) + floor
+    fall, early_fall = jnp.minimum((sigma * _memory(kappa, times)) ** 2, 4 * deviations) * is_rate
+    lower, upper = jnp.minimum(start, end) - 6 * far - fall, jnp.maximum(start, end) + 6 * far
     width = 2 * jnp.maximum(near, far / 200) + jnp.abs(jnp.subtract(end, start))
-    return stretched(lower, jnp.maximum(start, end) + 6 * far, cells, center=start, width=width)
+    center = start - 0.4 * early_fall
+    return stretched(lower, upper - 0.6 * fall, cells, center=center, width=width)
 
 
 def _root_nodes(
@@ -185,7 +195,8 @@ class _AbstractFitted(AbstractRateModel):
         return jnp.zeros(())
 
     def nodes(self, horizon: Array, focus: Array, cells: int) -> Nodes:
-        return _gaussian_nodes(0.0, 0.0, self.kappa, self.sigma, jnp.stack([horizon, focus]), cells)
+        times, is_rate = jnp.stack([horizon, focus]), isinstance(self, HullWhite)
+        return _gaussian_nodes(0.0, 0.0, self.kappa, self.sigma, times, cells, is_rate)
 
     def motion(self, nodes: Nodes) -> tuple[Nodes, Nodes]:
         return -self.kappa * nodes, jnp.full_like(nodes, self.sigma**2)

@@ -23,7 +23,9 @@ Purpose = Literal["events", "level sum", "integral", "move sum"]
 # Cells of spot for each unit of detail, by the most dates that they serve: a period's deviation
 # falls as their number grows.
 _CELLS_FOR_DATES = {16: 24, 100: 32, math.inf: 48}
-_RATE_CELLS = 28  # some nine to a deviation of the short rate, on the finest level
+# Some nine to a deviation of the short rate, on the finest level. A long bond bends more sharply
+# than the law does, so a contract with no memory but its legs, which can afford it, has more.
+_RATE_CELLS, _BOND_CELLS, _LEGS = 28, 40, 2
 _FREE_BOUNDARY_CELLS = 32  # a free boundary converges unevenly on fewer
 _KNOTTED_CELLS = 64  # a fitted surface bends at each knot, so a cell should span few of them
 _SUM_CELLS = 40  # the most for a sum, and what a squared return needs to be resolved
@@ -136,7 +138,8 @@ def sizes_for(
     level: Level,
     solver: AbstractSolver,
 ) -> Sizes:
-    mesh, regimes, is_dense, resolution = Mesh(_RATE_CELLS), 1, False, level.resolution
+    mesh = Mesh(_BOND_CELLS if purpose == "events" and terms.memory <= _LEGS else _RATE_CELLS)
+    regimes, is_dense, resolution = 1, False, level.resolution
     if isinstance(model, AbstractSpotModel):
         mesh = _mesh(Dynamics(model), terms, dates, purpose, level, solver)
         second, is_dense = model.parts(0.0).regimes, Dynamics(model).has_dense_jumps
