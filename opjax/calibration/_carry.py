@@ -9,6 +9,7 @@ from jaxtyping import Float, Int
 from opjax.calibration._chain import Chain, Column
 from opjax.calibration._early_exercise import improved_premium
 from opjax.calibration._parity import Pairs, implied_forward, implied_rates, near_the_money
+from opjax.calibration._spot import Front, should_replace
 from opjax.errors import OpjaxError
 from opjax.market import Curve, Market
 
@@ -89,7 +90,10 @@ def _match(chain: Chain, times: PerExpiry) -> Matches:
     return matches
 
 
-def _solve(chain: Chain, times: PerExpiry, pairs: dict[int, Pairs]) -> Carry:
+def _solve(
+    chain: Chain, times: PerExpiry, pairs: dict[int, Pairs], spot: float | None
+) -> tuple[Carry, Front | None]:
+    """The carry from `spot`, or else from the spot that the front forwards imply."""
     rate, dividend_yield, forward = (
         _given(chain, name, times) for name in ("rate", "dividend_yield", "forward")
     )
@@ -103,51 +107,63 @@ def _solve(chain: Chain, times: PerExpiry, pairs: dict[int, Pairs]) -> Carry:
     if rate is None:
         warnings.warn("the quotes give no interest rate, so 0 is used; set `rate`", stacklevel=2)
         rate = np.zeros_like(times)
-    discount, spot = np.exp(-rate * times), chain.spot
+    discount = np.exp(-rate * times)
 
     if forward is not None:
         known = {position: float(value) for position, value in enumerate(forward)}
-    elif spot is not None and dividend_yield is not None:
-        known = {}
     else:
         known = {at: implied_forward(near, discount[at]) for at, near in pairs.items()}
     known = {position: value for position, value in known.items() if value > 0}
-    yields = np.zeros_like(times) if dividend_yield is None else dividend_yield
-    if spot is None:
-        if not known:
-            raise OpjaxError("the quotes neither state nor imply a spot price; give `spot`")
-        first = min(known)
-        spot = known[first] * discount[first] * np.exp(yields[first] * times[first])
+    at, front = list(known), None
+    keeps_yield = forward is None and chain.spot is not None and dividend_yield is not None
     if known:
-        at = list(known)
+        prepaid = np.array(list(known.values())) * discount[at]
+        given_yield = None if dividend_yield is None else float(dividend_yield[at[0]])
+        front = Front(times[at], prepaid, given_yield, chain.exercise == "american")
+    if spot is None:
+        if front is None:
+            raise OpjaxError("the quotes neither state nor imply a spot price; give `spot`")
+        spot = front.spot()
+    yields = np.zeros_like(times) if dividend_yield is None else dividend_yield
+    if known and not keeps_yield:
         paid = rate[at] * times[at] - np.log(np.array(list(known.values())) / spot)
         between = np.interp(times, np.r_[0.0, times[at]], np.r_[0.0, paid])
         yields = between / np.minimum(times, times[at[-1]])
-        if abs(paid[0]) > 0.2 + 0.5 * times[at[0]]:
+        if spot == chain.spot and abs(paid[0]) > 0.2 + 0.5 * times[at[0]]:
             raise OpjaxError(
                 f"spot is {spot:g} but the nearest forward is {known[at[0]]:g}; correct `spot`, or "
                 "set `strike_unit` if the strikes are scaled"
             )
-    return Carry(spot, times, spot * np.exp((rate - yields) * times), discount)
+    return Carry(spot, times, spot * np.exp((rate - yields) * times), discount), front
 
 
-def find_carry(chain: Chain) -> Carry:
+def _settle(chain: Chain, spot: float | None) -> tuple[Carry, Front | None]:
     """Parity holds for American quotes only net of early exercise, which depends on the carry in
     turn; the two are iterated to agreement."""
     times = np.unique(chain["expiry"])
     if "vol" in chain:
-        return _solve(chain, times, {})
+        return _solve(chain, times, {}, spot)
     matches = _match(chain, times)
 
-    def solve(price: Column) -> Carry:
-        return _solve(chain, times, {at: _pairs(chain, price, r) for at, r in matches.items()})
+    def solve(price: Column) -> tuple[Carry, Front | None]:
+        pairs = {at: _pairs(chain, price, rows) for at, rows in matches.items()}
+        return _solve(chain, times, pairs, spot)
 
-    carry = solve(chain["price"])
+    carry, front = solve(chain["price"])
     if chain.exercise == "american" and matches:
         rows = np.concatenate([pair.ravel() for pair in matches.values()])
         premium = None
         for _ in range(_AMERICAN_ROUNDS):
             european, premium = chain["price"].copy(), carry.premium(chain, rows, 1, premium)
             european[rows] -= premium
-            carry = solve(european)
-    return carry
+            carry, front = solve(european)
+    return carry, front
+
+
+def find_carry(chain: Chain) -> Carry:
+    """The carry from the chain's spot, unless that is the source's and is out of step."""
+    carry, front = _settle(chain, chain.spot)
+    if chain.spot is None or front is None:
+        return carry
+    is_replaced = should_replace(chain.spot, chain.is_users_spot, front)
+    return _settle(chain, None)[0] if is_replaced else carry

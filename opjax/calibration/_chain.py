@@ -18,13 +18,15 @@ class Chain:
 
     `columns` has `expiry` (years), `strike`, `side` (1 call, -1 put, 0 not stated), and either
     `bid` and `ask`, or `price`, or `vol`. It may have `rate`, `dividend_yield`, `forward`, and
-    `age` (days since the last trade).
+    `age` (days since the last trade). A spot that is the user's, not the source's, is never
+    replaced.
     """
 
     columns: dict[str, Column]
     spot: float | None = None
     date: datetime.date | None = None
     exercise: str = "european"
+    is_users_spot: bool = False
     dropped: collections.Counter[str] = dataclasses.field(default_factory=collections.Counter)
 
     def __getitem__(self, name: str) -> Column:

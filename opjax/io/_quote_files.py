@@ -51,7 +51,8 @@ def read_quotes(
 
     Args:
         source: A path or a pandas frame.
-        spot: Price of the underlying. Without one, the nearest forward implies it.
+        spot: Price of the underlying. Without one it is the source's, unless that is missing or
+            out of step with the front forwards, which then imply it.
         date: The day of the quotes, taken at the close unless it has a time.
         rate: Continuously compounded decimal, or a `Curve`. Without one, parity implies it.
         dividend_yield: Likewise. Without one, parity implies the forwards, or else it is 0.
@@ -85,7 +86,7 @@ def read_quotes(
         _keep_one_day(table, now)
         now = now or _terms.valuation_moment(table)
         symbols = _symbols(table)
-        spot = _spot(table, spot)
+        is_users_spot, spot = spot is not None, _spot(table, spot)
         found = _levels(table, symbols, kind, vol_unit)
         found["expiry"] = _terms.expiries(table, symbols, now, expiry_unit)
         found["strike"] = _units.strikes(table, symbols, spot, strike_unit, "vol" in found)
@@ -95,7 +96,7 @@ def read_quotes(
             found["age"] = _terms.days_since_trade(table, now)
         on_stock = any(symbol and not symbol.is_european for symbol in symbols)
         exercise = exercise or ("american" if on_stock else "european")
-        chain = Chain(found, spot, now.date() if now else None, exercise)
+        chain = Chain(found, spot, now.date() if now else None, exercise, is_users_spot)
         chain.drop("adjusted", np.array([bool(s and s.is_adjusted) for s in symbols], bool))
         return clean(chain)
     except OpjaxError as error:
