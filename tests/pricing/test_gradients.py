@@ -62,6 +62,7 @@ APART = {
     "Swaption": ox.Swaption("payer", 0.03, [1.0, 1.52], QUARTERS, 0.25),
     "Snowball": ox.Snowball(2.0, 4, 0.03, 0.03, first_call=0.9),
 }
+SHARES = np.array([2e-3, 2e-2])  # docs/accuracy.md admits a wobble of about 1%
 
 
 @pytest.mark.parametrize(
@@ -71,6 +72,8 @@ APART = {
 def test_every_derivative_agrees_with_finite_differences(model, contract):
     arguments = MODELS[model], (CONTRACTS | APART)[contract], market_for(MODELS[model])
     numbers, rebuild = ravel_pytree(arguments)
+    leaves = jax.tree.leaves_with_path(arguments)
+    names = [f"{jax.tree_util.keystr(path)}[{i}]" for path, x in leaves for i in range(np.size(x))]
 
     def value(x):
         result = ox.evaluate(*rebuild(x))
@@ -78,20 +81,26 @@ def test_every_derivative_agrees_with_finite_differences(model, contract):
 
     both, numbers = jax.jit(jax.value_and_grad(value, has_aux=True)), np.asarray(numbers)
     slopes = jax.device_get(both(numbers))[1]
-    compared = 0
-    for i in np.flatnonzero(numbers):
+    round_off = 1e-9 * np.abs(numbers * slopes).max()
+
+    def disagreement(i, share):
+        """The gap between a change in price and the slopes' integral, over what is allowed."""
         step = np.zeros(numbers.size)
-        step[i] = 5e-3 * numbers[i]
+        step[i] = share * numbers[i]
         ends = jax.device_get([both(numbers + sign * step) for sign in (1, -1)])
         ((high, high_error), above), ((low, low_error), below) = ends
-        change = high - low
-        if np.isnan(change):  # the step broke a rule, such as a generator's row sum
-            continue
-        compared += 1
         simpson = step[i] * (below[i] + 4 * slopes[i] + above[i]) / 3
-        # A bump also moves the lattice, so each of the two prices has its own error.
-        assert simpson == pytest.approx(change, rel=2e-3, abs=high_error + low_error), i
-    assert compared >= numbers.size / 2
+        # A bump also moves the lattice, so each of the two prices has its own error. That excuses
+        # only a share of the change, or else a small derivative could be anything.
+        allowed = np.clip(high_error + low_error, *abs(high - low) * SHARES) + round_off
+        return abs(simpson - (high - low)) / allowed
+
+    found = {i: disagreement(i, 5e-3) for i in np.flatnonzero(numbers)}
+    # NaN means that the step broke a rule, such as a generator's row sum.
+    assert np.isfinite(list(found.values())).sum() >= numbers.size / 2
+    # A longer step lifts a small change clear of the prices' errors, but not a wrong slope.
+    again = {names[i]: disagreement(i, 5e-2) for i, ratio in found.items() if ratio > 1}
+    assert all(ratio <= 1 for ratio in again.values()), again
 
 
 @pytest.mark.parametrize(
