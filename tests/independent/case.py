@@ -1,0 +1,45 @@
+"""One trade, twice: as opjax's arguments, and as a price that owes nothing to opjax."""
+
+from collections.abc import Callable
+from types import SimpleNamespace
+from typing import NamedTuple
+
+import opjax as ox
+
+# As docs/accuracy.md has them: "about 1e-5 of spot with one factor, 1e-4 with two".
+ONE_FACTOR, TWO_FACTORS = 2e-5, 2e-4
+MARKET = {"spot": 100.0, "rate": 0.04, "dividend_yield": 0.015}
+
+
+class Case(NamedTuple):
+    """`trade` and `oracle` take the `numbers` as attributes. Each number is differentiated.
+
+    Attributes:
+        unit: What stands for spot in the tolerance, such as 1 for a note.
+        precision: The oracle's own error, as a share of `unit`.
+    """
+
+    numbers: dict[str, float]
+    trade: Callable
+    oracle: Callable
+    unit: float = 100.0
+    accuracy: float = ONE_FACTOR
+    precision: float = 1e-8
+
+    def arguments(self, numbers=None):
+        return self.trade(SimpleNamespace(**(numbers or self.numbers)))
+
+    def exact(self, **changes):
+        return float(self.oracle(SimpleNamespace(**self.numbers | changes)))
+
+    @property
+    def name(self):
+        return "-".join(type(part).__name__ for part in self.arguments()[:2])
+
+
+def market(p):
+    return ox.Market(p.spot, p.rate, p.dividend_yield)
+
+
+def fields(p, names):
+    return {name: getattr(p, name) for name in names}
