@@ -41,6 +41,10 @@ class Dynamics:
         return self.today.jumps is not None or self.today.clock is not None
 
     @property
+    def is_lognormal(self) -> bool:
+        return self.is_scale_free and self.today.jumps is None and self.today.regimes is None
+
+    @property
     def is_pure_jump(self) -> bool:
         return self.today.diffusion is None and self.today.regimes is None
 

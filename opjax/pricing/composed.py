@@ -26,12 +26,11 @@ from opjax.pricing.fourier import has_blocks
 from opjax.pricing.level import Level
 from opjax.pricing.level_sums import level_sum_columns
 from opjax.pricing.move_sums import move_sum_columns
-from opjax.pricing.products import terms_price
+from opjax.pricing.products import SPECTRAL_SHARE, terms_price
 from opjax.pricing.return_sums import return_sum_columns
 from opjax.pricing.sizes import MAX_COUNTED
 
 _CELLS = 128  # for each unit of detail, of the polygon that stands for a curved payoff
-_FACTOR_SHARE = 0.4  # blocks over a factor converge at no one order, so a correction may overshoot
 
 
 @dataclasses.dataclass(frozen=True)
@@ -87,7 +86,7 @@ class _Pricer:
         if isinstance(total, LevelSum):
             return level_sum_columns(self.model, total, algebra, *setting)
         if self._has_blocks(total):
-            self.correction_shares.append(_FACTOR_SHARE if self._dynamics.has_factor else 0.0)
+            self.correction_shares.append(SPECTRAL_SHARE)
             return return_sum_columns(self._dynamics, total, algebra, *setting)
         return move_sum_columns(self.model, total, algebra, *setting)
 

@@ -18,6 +18,9 @@ from opjax.pricing.plan import make_plan
 from opjax.pricing.rollback import lattice_columns, lattice_state_prices
 
 _FREE_WOBBLE = 0.4  # a free boundary crosses nodes all the time
+# Of a correction, where errors fall geometrically: three such levels can pass for second order.
+SPECTRAL_SHARE = 0.4
+_UNEVEN_SHARE = 0.06  # where the size of moves varies, and some cells are coarse beside them
 
 
 def fourier_dynamics(model: AbstractModel, market: Market) -> Dynamics | None:
@@ -58,7 +61,8 @@ def _by_frequencies(
         return terms.read(jnp.sum(prices[:, None] * payoffs, 0), market.checked_spot)
 
     if level.is_draft or not dynamics.suits_collocation:
-        return LevelPrice(price(jnp.zeros(())))
+        share = _UNEVEN_SHARE if dynamics.has_factor else SPECTRAL_SHARE
+        return LevelPrice(price(jnp.zeros(())), correction_share=share)
     nearby = jax.vmap(price)(jnp.array([0.0, -0.4, 0.4]))
     return LevelPrice(nearby[0], nearby=nearby)
 
@@ -89,8 +93,7 @@ def terms_price(
     # Jumps or a second factor widen the lattice, which leaves few cells across a free boundary.
     if is_free and (dynamics.has_dense_jumps or dynamics.has_factor):
         return result._replace(correction_share=0.1)
-    # A vol that varies with spot makes some cells coarse beside the moves that it causes.
-    return result if dynamics.is_scale_free else result._replace(correction_share=0.06)
+    return result if dynamics.is_lognormal else result._replace(correction_share=_UNEVEN_SHARE)
 
 
 def product_price(

@@ -27,6 +27,7 @@ _CELLS_FOR_DATES = {16: 24, 100: 32, math.inf: 48}
 # than the law does, so a contract with no memory but its legs, which can afford it, has more.
 _RATE_CELLS, _BOND_CELLS, _LEGS = 28, 40, 2
 _FREE_BOUNDARY_CELLS = 32  # a free boundary converges unevenly on fewer
+_JUMP_CELLS = 32  # jumps widen the range far more than the core
 _KNOTTED_CELLS = 64  # a fitted surface bends at each knot, so a cell should span few of them
 _SUM_CELLS = 40  # the most for a sum, and what a squared return needs to be resolved
 _KNOCK_OUT_CELLS = 20  # a lattice that ends on a barrier has one tail less to cover
@@ -203,6 +204,8 @@ def _mesh(
         cells, factor_cells = max(cells, _FREE_BOUNDARY_CELLS), _FEWER_FACTOR_CELLS
     elif dynamics.has_dense_jumps and dates.most > _CLOSE_DATES:  # a short period's law is sharpest
         cells = cells * 3 // 2
+    elif dynamics.has_dense_jumps and parts.regimes is None:
+        cells = max(cells, _JUMP_CELLS)
     cells = cells if parts.regimes is None else min(cells, _TWO_FACTOR_CELLS)
     if not dynamics.has_factor:
         return Mesh(cells, is_fixed=purpose == "move sum")

@@ -92,7 +92,7 @@ def test_a_parisian_window_as_long_as_its_life_owns_up():
     contract = ox.Parisian(call, 90.0, "up", "in", 0.999)
     result = ox.evaluate(BLACK, contract, MARKET)
     assert abs(result.price - exact) < 3 * result.error
-    with pytest.warns(UserWarning, match="over 5% of the result"):
+    with pytest.warns(UserWarning, match="over 1% of the price"):
         ox.price(BLACK, contract, MARKET)
 
 
