@@ -30,7 +30,7 @@ def repeat(
         return jax.lax.fori_loop(0, count.astype(int), lambda i, c: step(c, i), carry)
 
     def if_due(carry: Carry, i: Array) -> Carry:
-        return jax.lax.cond(i < count, step, lambda c, _: c, carry, i)
+        return jax.lax.cond(i < count.astype(i.dtype), step, lambda c, _: c, carry, i)
 
     # For a gradient, a branch would otherwise copy out all that it reads, at every turn.
     body: Callable = jax.checkpoint(if_due, prevent_cse=False) if is_traced(count) else step

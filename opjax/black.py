@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from opjax._promotion import broadcasting
+
 __all__ = ["black_price", "black_vega", "implied_vol"]
 
 _ROOT_TWO_PI = math.sqrt(2 * math.pi)
@@ -43,6 +45,7 @@ def _split(
 
 
 @jax.jit
+@broadcasting
 def black_price(
     vol: Float[ArrayLike, "*#shape"],
     forward: Float[ArrayLike, "*#shape"],
@@ -67,6 +70,7 @@ def black_price(
 
 
 @jax.jit
+@broadcasting
 def black_vega(
     vol: Float[ArrayLike, "*#shape"],
     forward: Float[ArrayLike, "*#shape"],
@@ -123,6 +127,7 @@ def _deviation_jvp(
 
 
 @jax.jit
+@broadcasting
 def implied_vol(
     price: Float[ArrayLike, "*#shape"],
     forward: Float[ArrayLike, "*#shape"],

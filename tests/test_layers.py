@@ -5,7 +5,7 @@ from pathlib import Path
 
 PACKAGE = Path(__file__).parents[1] / "opjax"
 ROWS = [
-    {"errors", "_fields", "_programs", "_loops", "_devices", "_display", "_files"},
+    {"errors", "_fields", "_programs", "_promotion", "_loops", "_devices", "_display", "_files"},
     {"lattice", "market", "black"},
     {"generators"},
     {"propagators"},

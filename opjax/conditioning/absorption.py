@@ -41,7 +41,8 @@ def gaussian_table(
     sharpest = jnp.minimum(1.2 * width * (last - first) / nodes, 0.5)
     strongest = jnp.sqrt(1 - sharpest**2)
     loadings = jnp.clip(loadings, -strongest, strongest)[:, None]
-    chances = normal_below((thresholds[:, None] - loadings * factor) / jnp.sqrt(1 - loadings**2))
+    own = thresholds[:, None] - loadings * factor[None]
+    chances = normal_below(own / jnp.sqrt(1 - loadings**2))
     return weights, _with_mean(chances, weights, absorbed[:, None])
 
 
@@ -57,7 +58,7 @@ def _busiest_region(thresholds: Array, loadings: Array, variances: Array) -> tup
 
 def _with_mean(chances: Array, weights: Array, target: Array) -> Array:
     """Remove the quadrature's small miss of the marginal, keeping chances between 0 and 1."""
-    mean = jnp.sum(chances * weights, axis=1, keepdims=True)
+    mean = jnp.sum(chances * weights[None], axis=1, keepdims=True)
     lowered = chances * (target / jnp.maximum(mean, 1e-15))
     raised = chances + (1 - chances) * (target - mean) / jnp.maximum(1 - mean, 1e-15)
     return jnp.minimum(jnp.where(mean > target, lowered, raised), 1)
@@ -80,7 +81,8 @@ def shock_kernel(
     [0.5, 0.25, 0.125, 0.125]
     """
     contagion = jnp.asarray(contagion, dtype=float)
-    start, count = np.arange(nodes if rows is None else rows)[:, None], np.arange(nodes - 1)
+    start = np.arange(nodes if rows is None else rows, dtype=float)[:, None]
+    count = np.arange(nodes - 1, dtype=float)[None]
     pace = jnp.maximum(jnp.subtract(later, earlier) / (1 + contagion * earlier), 1e-12)
     growth = contagion * pace
     is_small = growth < 1e-4
@@ -104,9 +106,10 @@ def shock_table(
     Each shock adds `jumps`, and the rest is set to keep the marginal `hazards`. Tables at
     successive dates form one process if hazards grow by at least `jumps` for each expected shock.
     """
-    shocked = jnp.reshape(jumps, (-1, 1)) * np.arange(weights.size)
-    struck = jnp.sum(weights * -jnp.expm1(-shocked), axis=1, keepdims=True)
-    spared = jnp.sum(weights * jnp.exp(-shocked), axis=1, keepdims=True)
+    jumps = jnp.reshape(jumps, (-1, 1))
+    shocked = jumps * np.arange(weights.size, dtype=jumps.dtype)[None]
+    struck = jnp.sum(weights[None] * -jnp.expm1(-shocked), axis=1, keepdims=True)
+    spared = jnp.sum(weights[None] * jnp.exp(-shocked), axis=1, keepdims=True)
     is_rare = struck < 0.5
     explained = -jnp.where(
         is_rare, jnp.log1p(-jnp.where(is_rare, struck, 0)), jnp.log(jnp.maximum(spared, 1e-30))
@@ -122,7 +125,7 @@ def state_table(
 
     The live states, ordered from worst to best, share the rest as they do in `marginal`.
     """
-    live = marginal[1:] / marginal[1:].sum()
+    live = marginal[None, 1:] / marginal[1:].sum()
     return jnp.concatenate([-jnp.expm1(-hazards)[:, None], jnp.exp(-hazards)[:, None] * live], 1)
 
 

@@ -93,17 +93,17 @@ def extreme_excess(
     With `largest`, X is the greatest. Chances of passing a threshold multiply, and are integrated
     over `points` thresholds on each side of the level.
     """
-    means = jnp.sum(tree.weights * values, axis=1)
+    means = jnp.sum(tree.weights[None] * values, axis=1)
     # Each node's mass is spread over the gap to its neighbours, which keeps its mean.
     gaps = jnp.abs(jnp.asarray(jnp.gradient(values, axis=1))) + 1e-6 * means[:, None]
-    matters = tree.weights * (1 + values / means[:, None]) > 1e-9
+    matters = tree.weights[None] * (1 + values / means[:, None]) > 1e-9
     ends = jnp.stack(
         [
             jnp.min(values - 1.5 * gaps, axis=1, where=matters, initial=jnp.inf),
             jnp.max(values + 1.5 * gaps, axis=1, where=matters, initial=-jnp.inf),
         ]
     )
-    ends = means * jax.lax.stop_gradient(ends / means)
+    ends = means[None] * jax.lax.stop_gradient(ends / means[None])
     lowest, highest = ends.max(axis=1) if largest else ends.min(axis=1)
     unit = jax.lax.stop_gradient(0.05 * (means.max() if largest else means.min()))
     abscissas, weights = np.polynomial.legendre.leggauss(points)
@@ -112,16 +112,17 @@ def extreme_excess(
         within = jnp.clip(level, lowest, highest)
         bounds = jnp.arcsinh(jnp.stack([lowest, within, highest]) / unit)[:, None]
         halves = jnp.diff(bounds, axis=0) / 2
-        positions = bounds[:-1] + halves * (1 + abscissas)
-        lengths = unit * jnp.cosh(positions) * halves * weights
-        clearance = (values[..., None] - unit * jnp.sinh(positions.ravel())) / gaps[..., None]
+        positions = bounds[:-1] + halves * (1 + abscissas[None])
+        lengths = unit * jnp.cosh(positions) * halves * weights[None]
+        thresholds = unit * jnp.sinh(positions.reshape(1, 1, -1))
+        clearance = (values[..., None] - thresholds) / gaps[..., None]
         passes = _soft_step(clearance if largest else -clearance)
         any_passes = -hierarchy.product_given(tree, -passes).reshape(-1, 2, points)
         above = any_passes[:, 1] if largest else 1 - any_passes[:, 1]
         below = 1 - any_passes[:, 0] if largest else any_passes[:, 0]
         return (
-            jnp.sum(above * lengths[1], axis=1) + jnp.where(level < lowest, lowest - level, 0),
-            jnp.sum(below * lengths[0], axis=1) + jnp.where(level > highest, level - highest, 0),
+            jnp.sum(above * lengths[1:], axis=1) + jnp.where(level < lowest, lowest - level, 0),
+            jnp.sum(below * lengths[:1], axis=1) + jnp.where(level > highest, level - highest, 0),
         )
 
     over, under = jax.lax.map(excess, levels)

@@ -43,7 +43,7 @@ def count_law(
     chances = jnp.asarray(chances, dtype=float)
 
     def include(law: Array, chance: Array) -> tuple[Array, None]:
-        return law + (_shifted(law, 1, 1.0) - law) * chance, None
+        return law + (_shifted(law, 1, 1.0) - law) * chance[None], None
 
     return jax.lax.scan(include, _nothing_yet(chances, buckets or len(chances) + 1), chances)[0]
 
@@ -72,7 +72,7 @@ def loss_law(
     def include(law: Array, event: tuple[Array, Array, Array]) -> tuple[Array, None]:
         chance, shift, share = event
         moved = _shifted(law, shift, 1 - share) + _shifted(law, shift + 1, share)
-        return law + (moved - law) * chance, None
+        return law + (moved - law) * chance[None], None
 
     return jax.lax.scan(include, _nothing_yet(chances, buckets), (chances, shifts, fraction))[0]
 
@@ -103,14 +103,15 @@ def loss_excess(
         law, fraction = loss_law(chances, each / unit, buckets), _split(each / unit)[1]
         variance = jnp.sum((fraction * (1 - fraction))[:, None] * chances, axis=0)
     places = levels[:, None] / unit
-    gaps = places - np.arange(len(law))
+    gaps = places - np.arange(len(law), dtype=places.dtype)[None]
     shortfall = product(jnp.where(gaps > 0, gaps, 0), law)
     density = product(jnp.maximum(1 - jnp.abs(gaps[:, 1:]), 0), law[1:])
-    blur = levels[:, None] * variance / (mean + 1e-15)  # the variance, given that L is the level
+    # The variance, given that L is the level.
+    blur = levels[:, None] * variance[None] / (mean[None] + 1e-15)
     # Once blurred, buckets sample a smooth density, and a level between two biases their sum.
     offset = places - jax.lax.stop_gradient(jnp.floor(places))
     bias = blur / 2 + jnp.minimum(3 * blur, 1) * (offset * (1 - offset) / 2 - 1 / 12)
-    excess = mean - levels[:, None] + unit * (shortfall - bias * density)
+    excess = mean[None] - levels[:, None] + unit * (shortfall - bias * density)
     return jnp.where(is_reached[:, None], excess, 0)
 
 
@@ -129,6 +130,7 @@ def thinning(
     log_factorial = np.concatenate([[0], np.cumsum(np.log(after[1:]))])
     ways = log_factorial[names - before] - log_factorial[struck] - log_factorial[names - after]
     hazard = hazard + jax.lax.stop_gradient(jnp.maximum(1e-15 - jnp.asarray(hazard), 0))
-    logs = ways + struck * jnp.log(-jnp.expm1(-hazard)) - (names - after) * hazard
+    spared = (names - after[None]).astype(float)
+    logs = ways + struck.astype(float) * jnp.log(-jnp.expm1(-hazard)) - spared * hazard
     chances = jnp.exp(jnp.where(after >= before, logs, -jnp.inf))
     return chances / chances.sum(axis=1, keepdims=True)

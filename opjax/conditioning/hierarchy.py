@@ -41,11 +41,11 @@ class Hierarchy(eqx.Module):
     def correlations(self, names: int) -> Float[Array, "names names"]:
         """The correlation matrix of the names' private counts."""
         loadings = jnp.broadcast_to(self.loadings, (names,))
-        matrix = loadings[:, None] * loadings
+        matrix = loadings[:, None] * loadings[None]
         if self.sectors is not None:
             sectors = np.array(self.sectors)
             upward = jnp.asarray(self.sector_loadings)[sectors]
-            matrix *= jnp.where(sectors[:, None] == sectors, 1, upward[:, None] * upward)
+            matrix *= jnp.where(sectors[:, None] == sectors, 1, upward[:, None] * upward[None])
         return jnp.where(np.eye(names, dtype=bool), 1, matrix)
 
     def sum_given(
@@ -122,8 +122,8 @@ def _first_guess(matrix: Array, sectors: tuple[int, ...] | None) -> Array:
 
     if sectors is None:
         return 0.7 * signs(matrix)
-    members = np.arange(max(sectors) + 1)[:, None] == np.array(sectors)
-    within = members * jax.vmap(lambda inside: signs(matrix * inside * inside[:, None]))(members)
+    members = np.eye(max(sectors) + 1, dtype=matrix.dtype)[:, sectors]
+    within = members * jax.vmap(lambda inside: signs(matrix * jnp.outer(inside, inside)))(members)
     between = product(product(within, matrix), within.T)
     return 0.7 * jnp.concatenate([within.sum(axis=0), signs(between)])
 
@@ -143,7 +143,8 @@ def _fit(matrix: Array, sectors: tuple[int, ...] | None) -> tuple[Hierarchy, Arr
     def newton_step(loadings: Array, target: Array, damping: ArrayLike) -> Array:
         slopes, miss = jax.jacfwd(misses)(loadings, fixed), misses(loadings, target)
         push = jax.lax.stop_gradient(product(miss, slopes))
-        slopes *= (jnp.abs(loadings) < 1) | (push * loadings > -least_damping)  # held at a bound
+        is_free = (jnp.abs(loadings) < 1) | (push * loadings > -least_damping)
+        slopes = jnp.where(is_free[None], slopes, 0)  # the rest are held at a bound
         normal = product(slopes.T, slopes) + damping * jnp.eye(loadings.size)
         return -product(inverse(normal, by_products=True), product(miss, slopes))
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from opjax._promotion import as_complex
 from opjax.propagators.squaring import product
 
 
@@ -48,7 +49,7 @@ class JointLattice:
         spectrum = functools.reduce(
             lambda x, axis: jnp.fft.fft(x, axis=axis), others, jnp.fft.rfft(values, axis=last)
         )
-        spectrum *= jnp.exp(-jnp.multiply(variance, form) / 2)
+        spectrum *= as_complex(jnp.exp(-jnp.multiply(variance, form) / 2))[None]
         spectrum = functools.reduce(lambda x, axis: jnp.fft.ifft(x, axis=axis), others, spectrum)
         return jnp.fft.irfft(spectrum, self.cells + 1, axis=last)
 

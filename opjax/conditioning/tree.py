@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from opjax._promotion import broadcasting
 from opjax.errors import LimitError, OpjaxError
 from opjax.propagators.squaring import product
 
@@ -18,6 +19,7 @@ FARTHEST_SCORE = 9.0  # stands for infinity: the normal tail beyond it is 1e-19
 _WIDEST_REACH = 12.0  # beyond it a node's weight has no square root in float32
 
 
+@broadcasting
 def coupling(
     first: Float[ArrayLike, "*batch m"], second: Float[ArrayLike, "*batch n"]
 ) -> Float[Array, "*batch m n"]:
@@ -106,6 +108,7 @@ class QuantileTree:
         scores = np.clip(scores - scores[::-1], -FARTHEST_SCORE, FARTHEST_SCORE)
         return np.concatenate([[-FARTHEST_SCORE], scores, [FARTHEST_SCORE]])
 
+    @broadcasting
     def link(self, loading: Float[ArrayLike, "*batch"]) -> Float[Array, "*batch nodes nodes"]:
         """The law of the private count given the common one, for a `loading` from -1 to 1.
 

@@ -55,12 +55,12 @@ def _decide(matrix: Array, prices: Array, rate: Array) -> Verdict:
     killing = jnp.where(killing > 8 * jnp.finfo(matrix.dtype).eps * abs(matrix).sum(1), killing, 0)
 
     def at_state(rates: Array, price: Array, discount: Array) -> tuple[Array, Array, Array]:
-        jumps, carry = jnp.where(rates[:, None] > 0, prices - price, 0), -discount * price
+        jumps, carry = jnp.where(rates[:, None] > 0, prices - price[None], 0), -discount * price
         gains = lax.stop_gradient(jnp.concatenate([carry[None], rates[:, None] * jumps]).T)
         portfolio, scale = _nearest_to_zero(gains)
         arbitrage = jnp.linalg.norm(portfolio) > jnp.finfo(matrix.dtype).eps ** 0.6 * scale
         # With nothing to solve for, the states that have an arbitrage keep gradients finite.
-        tilted = _least_entropy(rates, jnp.where(arbitrage, 0, jumps), ~arbitrage * carry)
+        tilted = _least_entropy(rates, *(jnp.where(arbitrage, 0, x) for x in (jumps, carry)))
         return arbitrage, tilted, jnp.where(arbitrage, portfolio, 0)
 
     arbitrage, rates, portfolio = jax.vmap(at_state)(off_diagonal(matrix), prices, rate + killing)
@@ -71,16 +71,16 @@ def _decide(matrix: Array, prices: Array, rate: Array) -> Verdict:
 def _nearest_to_zero(gains: Float[Array, "assets m"]) -> tuple[Array, Array]:
     """The shortest gains @ (1 + z) over z >= 0, by Lawson and Hanson's method, and its scale."""
     lengths = jnp.linalg.norm(gains, axis=0)
-    columns, target = gains / jnp.where(lengths > 0, lengths, 1), -gains.sum(1)
+    columns, target = gains / jnp.where(lengths > 0, lengths, 1)[None], -gains.sum(1)
     noise = 64 * jnp.finfo(gains.dtype).eps * lengths.sum()
     index = jnp.arange(lengths.size)
 
     def residual(z: Array) -> Array:
-        return (columns * z).sum(1) - target
+        return (columns * z[None]).sum(1) - target
 
     def improve(state: tuple) -> tuple:
         z, free, _, rounds = state
-        trial = jnp.where(free, jnp.linalg.lstsq(columns * free, target)[0], 0)
+        trial = jnp.where(free, jnp.linalg.lstsq(jnp.where(free[None], columns, 0), target)[0], 0)
         blocked = free & (trial < 0)
         room = jnp.where(blocked, z / (z - trial), 1)
         z = z + room.min() * (trial - z)
@@ -99,14 +99,15 @@ def _least_entropy(rates: Array, jumps: Float[Array, "n assets"], carry: Array) 
     """Minimize u . carry + sum(rates exp(jumps . u)) by Newton's method."""
 
     def tilted(u: Array) -> Array:
-        return rates * jnp.exp((jumps * u).sum(-1))
+        return rates * jnp.exp((jumps * u[None]).sum(-1))
 
     def newton(u: Array, _: None) -> tuple[Array, None]:
         weighted = tilted(u)[:, None] * jumps
         curvature = jnp.matmul(weighted.T, jumps, precision="highest")
-        step = (jnp.linalg.pinv(curvature, hermitian=True) * (carry + weighted.sum(0))).sum(-1)
+        slope = carry + weighted.sum(0)
+        step = (jnp.linalg.pinv(curvature, hermitian=True) * slope[None]).sum(-1)
         # No rate changes by more than a factor of e, within which the step always descends.
-        damping = lax.stop_gradient(jnp.maximum(abs((jumps * step).sum(-1)).max(), 1))
+        damping = lax.stop_gradient(jnp.maximum(abs((jumps * step[None]).sum(-1)).max(), 1))
         return u - step / damping, None
 
     return tilted(lax.scan(newton, jnp.zeros_like(carry), length=_NEWTON_STEPS)[0])

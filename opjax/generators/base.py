@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Inexact
 
+from opjax._promotion import broadcasting, mixing_complex
 from opjax.errors import OpjaxError
 from opjax.generators.inputs import as_inexact
 
@@ -49,6 +50,8 @@ class Banded(AbstractGenerator):
         return _spread_bands(self.bands)
 
     @jax.jit
+    @broadcasting
+    @mixing_complex
     def apply(self, values: Inexact[Array, "*batch n k"]) -> Inexact[Array, "*batch n k"]:
         padding = [(0, 0)] * (values.ndim - 2) + [(self.width, self.width), (0, 0)]
         padded = jnp.pad(values, padding)
@@ -79,6 +82,7 @@ class Dense(AbstractGenerator):
     def to_dense(self) -> Inexact[Array, "*batch n n"]:
         return self.matrix
 
+    @mixing_complex
     def apply(self, values: Inexact[Array, "*batch n k"]) -> Inexact[Array, "*batch n k"]:
         return jnp.matmul(self.matrix, values, precision="highest")
 

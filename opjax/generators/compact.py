@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
+from opjax._promotion import broadcasting
 from opjax.generators.base import AbstractGenerator, Banded, Dense
 from opjax.generators.diffusion import nearest_neighbours
 from opjax.generators.solves import inverse
@@ -36,9 +37,10 @@ class Compact(AbstractGenerator):
 
 def cell_points(nodes: Any) -> Float[Array, "points cells"]:
     """The Gauss points of each cell, at which `hat_average` wants a function."""
-    return nodes[:-1] + (nodes[1:] - nodes[:-1]) * (1 + _POINTS[:, None]) / 2
+    return nodes[None, :-1] + (nodes[1:] - nodes[:-1])[None] * (1 + _POINTS[:, None]) / 2
 
 
+@broadcasting
 def hat_average(
     nodes: Float[Array, " n"], values: Float[Array, "*batch points cells"]
 ) -> Float[Array, "*batch n"]:

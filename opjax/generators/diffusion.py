@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from opjax._fields import NON_NEGATIVE
+from opjax._promotion import broadcasting, mixing_complex
 from opjax.errors import OpjaxError, check_size
 from opjax.generators.base import Banded, Dense, GeneratorLike, as_generator
 from opjax.generators.inputs import Field, in_domain, increasing_array, on_nodes, state_values
@@ -93,6 +94,7 @@ def checked_ends(boundary: str | tuple[End, End]) -> tuple[str, ...]:
 
 
 @functools.partial(jax.jit, static_argnames=("ends", "monotone"))
+@broadcasting
 def nearest_neighbours(
     nodes: Float[Array, " n"],
     drift: Float[ArrayLike, "*#batch #n"],
@@ -146,6 +148,8 @@ def _central_rates(
     )
 
 
+@broadcasting
+@mixing_complex
 def symbol(
     generator: GeneratorLike, nodes: ArrayLike, frequencies: ArrayLike
 ) -> Complex[Array, "*batch n p"]:

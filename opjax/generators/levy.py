@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from opjax._fields import NON_NEGATIVE
+from opjax._promotion import broadcasting
 from opjax.errors import OpjaxError, check_size
 from opjax.generators.base import Dense, from_rates
 from opjax.generators.diffusion import End, checked_ends, nearest_neighbours
@@ -64,6 +65,7 @@ def levy_generator(
 
 
 @functools.partial(jax.jit, static_argnames=("ends", "monotone"), inline=True)
+@broadcasting
 def jump_diffusion(
     nodes: Float[Array, " n"],
     drift: Float[ArrayLike, "#n"],
@@ -90,7 +92,7 @@ def jump_diffusion(
     total = jumps + nearest_neighbours(nodes, rest, variance, ends, monotone).to_dense()
     moves = np.ones((nodes.size, 1), bool)
     moves[0], moves[-1] = (end != "absorbing" for end in ends)
-    return from_rates(total * moves)
+    return from_rates(jnp.where(moves, total, 0))
 
 
 def geometric_remainder(before: Array, last: Array) -> Array:
@@ -114,11 +116,13 @@ def _quadrature(x: Array) -> tuple[Float[Array, "n intervals points"], Array]:
         [edges[state, state], edges[state, state + 1], edges[:, 0], edges[:, -1]], 1
     )
     ratios = np.array([0.5, 0.5, 2, 2])[:, None] ** np.arange(_OCTAVES + 1)
-    cuts = origins[..., None] * ratios.astype(x.dtype)
+    cuts = origins[..., None] * ratios[None].astype(x.dtype)
     cell_starts = jnp.where(jnp.eye(x.size, dtype=bool), edges[:, 1:], edges[:, :-1])
     start = jnp.concatenate([cell_starts, cuts[..., :-1].reshape(x.size, -1)], 1)[..., None]
     end = jnp.concatenate([edges[:, 1:], cuts[..., 1:].reshape(x.size, -1)], 1)[..., None]
-    roots, weights = (a.astype(x.dtype) for a in np.polynomial.legendre.leggauss(_POINTS))
+    roots, weights = (
+        a[None, None].astype(x.dtype) for a in np.polynomial.legendre.leggauss(_POINTS)
+    )
     return (start + end) / 2 + (end - start) / 2 * roots, abs(end - start) / 2 * weights
 
 

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
+from opjax._promotion import broadcasting, mixing_complex
 from opjax.generators.base import AbstractGenerator, Banded, Dense
 
 
@@ -33,7 +34,8 @@ class Product(AbstractGenerator):
         def blocks(across: Array | np.ndarray, along: Array | np.ndarray) -> Array:
             return jnp.multiply(across[:, None, :, None], along[:, :, None, :])
 
-        matrix = blocks(np.eye(self.regimes, dtype=np.int8), self.within.to_dense())
+        within = self.within.to_dense()
+        matrix = blocks(np.eye(self.regimes, dtype=within.dtype), within)
         if self.switching is not None:
             matrix += blocks(self.switching, jnp.eye(self.within.size)[None])
         if self.coupling is not None:
@@ -79,6 +81,8 @@ class Product(AbstractGenerator):
         return Product(plus_diagonal(self.within, -rate), self.switching, self.coupling)
 
 
+@broadcasting
+@mixing_complex
 def plus_diagonal(
     generator: Banded | Dense, entries: Inexact[Array, "*batch #n"]
 ) -> Banded | Dense:

@@ -15,6 +15,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Inexact
 
+from opjax._promotion import broadcasting, mixing_complex
 from opjax.generators.base import AbstractGenerator, Banded, Dense
 
 IDENTITY_BANDS = np.array([[0], [1], [0]], np.int8)
@@ -33,6 +34,7 @@ def inverse(
     return jnp.vectorize(one_by_one, signature="(n,n)->(n,n)")(matrix)
 
 
+@broadcasting
 def _newton_schulz(matrix: Array) -> Array:
     """Each round squares the residual I - A X, from a start at which its spectrum is within 1."""
     identity, layout = jnp.eye(matrix.shape[-1], dtype=matrix.dtype), jnp.finfo(matrix.dtype)
@@ -57,13 +59,16 @@ def _inverse_jvp(by_products: bool, primals: tuple, tangents: tuple) -> tuple[Ar
     return result, -jnp.matmul(left, result, precision="highest")
 
 
+@broadcasting
 def resolvent(
     generator: AbstractGenerator, wait: Array, by_products: bool = False
 ) -> Callable[[Array], Array]:
     """The map (I - `wait` L)^-1 on columns of values."""
     if isinstance(generator, Banded) and generator.width == 1 and not by_products:
-        return functools.partial(solve_tridiagonal, -wait * generator.bands + IDENTITY_BANDS)
-    shifted = -wait * generator.to_dense() + np.eye(generator.size, dtype=np.int8)
+        bands = -wait * generator.bands
+        return functools.partial(solve_tridiagonal, bands + IDENTITY_BANDS.astype(bands.dtype))
+    matrix = -wait * generator.to_dense()
+    shifted = matrix + np.eye(generator.size, dtype=matrix.dtype)
     return Dense(inverse(shifted, by_products)).apply
 
 
@@ -73,6 +78,7 @@ def transposed(generator: Banded) -> Banded:
     return Banded(jnp.stack([jnp.roll(up, 1, -1), middle, jnp.roll(down, -1, -1)], axis=-2))
 
 
+@mixing_complex
 def solve_tridiagonal(
     bands: Inexact[Array, "*#batch 3 n"], values: Inexact[Array, "*#batch n k"]
 ) -> Inexact[Array, "*batch n k"]:

@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike
 
 from opjax._fields import NON_NEGATIVE
+from opjax._promotion import broadcasting
 from opjax.errors import OpjaxError, check_size
 from opjax.generators.base import (
     AbstractGenerator,
@@ -41,6 +42,7 @@ def gamma_clock(generator: GeneratorLike, nu: ArrayLike) -> Dense:
 
 
 @functools.partial(jax.jit, static_argnames="by_products")
+@broadcasting
 def gamma_rates(operator: AbstractGenerator, nu: Array, by_products: bool = False) -> Array:
     """The matrix of `gamma_clock`, without its checks. `by_products` avoids linear solves."""
     matrix = operator.to_dense()
@@ -60,7 +62,7 @@ def gamma_rates(operator: AbstractGenerator, nu: Array, by_products: bool = Fals
     points = np.stack(np.polynomial.legendre.leggauss(GAMMA_NODES), 1).astype(matrix.dtype)
     rates = lax.scan(add, jnp.zeros_like(matrix * nu[..., None, None]), jnp.asarray(points))[0]
     # Pivoting leaves round-off in an absorbing row, where it would read as a negative rate.
-    return rates - lax.stop_gradient(rates * (matrix == 0).all(-1, keepdims=True))
+    return rates - lax.stop_gradient(jnp.where((matrix == 0).all(-1, keepdims=True), rates, 0))
 
 
 def splice_jumps(up: GeneratorLike, down: GeneratorLike) -> Dense:
@@ -77,6 +79,7 @@ def splice_jumps(up: GeneratorLike, down: GeneratorLike) -> Dense:
     return from_rates(jnp.triu(rising.to_dense(), 1) + jnp.tril(falling.to_dense(), -1))
 
 
+@broadcasting
 def restore_drift(generator: GeneratorLike, nodes: ArrayLike, drift: Field) -> Dense:
     """Add moves to a neighbour so that sum_y L(x, y) (y - x) = drift(x), per year.
 
@@ -91,5 +94,7 @@ def restore_drift(generator: GeneratorLike, nodes: ArrayLike, drift: Field) -> D
     shortfall = (on_nodes("drift", drift, x) - (matrix * moves).sum(-1))[..., None]
     row, column = jnp.arange(x.size)[:, None], jnp.arange(x.size)[None, :]
     chosen = (column == row + jnp.where(shortfall > 0, 1, -1)) & (row > 0) & (row < x.size - 1)
-    added = off_diagonal(chosen * shortfall / jnp.where(row == column, 1, moves))
+    added = off_diagonal(
+        chosen.astype(shortfall.dtype) * shortfall / jnp.where(row == column, 1, moves)
+    )
     return Dense(matrix + added - diagonal_matrix(added.sum(-1)))

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from opjax._fields import is_traced
+from opjax._promotion import broadcasting
 from opjax.errors import OpjaxError, check_size
 from opjax.generators.base import AbstractGenerator, Banded, GeneratorLike, as_generator
 
@@ -19,10 +20,11 @@ def stored_rows(generator: AbstractGenerator, xp: Any) -> tuple[Any, Any]:
     states = xp.arange(generator.size)
     if isinstance(generator, Banded):
         offsets = xp.arange(-generator.width, generator.width + 1)
-        return xp.swapaxes(xp.asarray(generator.bands), -1, -2), states[:, None] + offsets
+        return xp.swapaxes(xp.asarray(generator.bands), -1, -2), states[:, None] + offsets[None]
     return xp.asarray(generator.to_dense()), xp.broadcast_to(states, (states.size, states.size))
 
 
+@broadcasting
 def _faults(rates: Any, columns: Any, xp: Any) -> dict[str, Any]:
     """For each kind of fault, the entries that have it."""
     size = columns.shape[0]

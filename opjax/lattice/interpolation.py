@@ -7,8 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact, Int
 
+from opjax._promotion import broadcasting
+
 
 @functools.partial(jax.jit, static_argnames="points")
+@broadcasting
 def stencil(
     nodes: Float[Array, " n"],
     x: Float[ArrayLike, "*shape"],
@@ -24,7 +27,8 @@ def stencil(
     last = nodes.size - 1 if last is None else last
     method = "compare_all" if x.size * nodes.size < 2**17 else "scan"
     cell = jnp.searchsorted(nodes, x, side="right", method=method)
-    start = jnp.clip(cell - points // 2, first, jnp.asarray(last) + 1 - points)
+    first, last = jnp.asarray(first, int), jnp.asarray(last, int)
+    start = jnp.clip(cell.astype(int) - points // 2, first, last + 1 - points)
     start = jnp.clip(start, 0, nodes.size - points)
     indices = start + np.arange(points)
     within = jnp.where(x < nodes[0], nodes[0], jnp.where(x > nodes[-1], nodes[-1], x))
@@ -79,9 +83,10 @@ def point_mass(
 ) -> Float[Array, " n"]:
     """The row whose product with values on the nodes interpolates them at `x`."""
     indices, weights = stencil(nodes, x, points, first, last)
-    return jnp.sum(jnp.where(indices == np.arange(nodes.size)[:, None], weights, 0), axis=1)
+    return jnp.sum(jnp.where(indices[None] == np.arange(nodes.size)[:, None], weights, 0), axis=1)
 
 
+@broadcasting
 def lagrange(knots: Float[Array, " k"], x: Float[Array, "*shape"]) -> Float[Array, "*shape k"]:
     """The weights that interpolate at `x` by one polynomial through all `knots`, from 0 to 1."""
     others = ~np.eye(knots.size, dtype=bool)

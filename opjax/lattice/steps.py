@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from opjax._promotion import broadcasting
+
 
 def smooth_step(
     gap: Float[Array, "*shape"], axis: int = 0, strength: ArrayLike = 1.0
@@ -26,6 +28,7 @@ def smooth_step(
 
 
 @functools.partial(jax.jit, static_argnames="axis")
+@broadcasting
 def _corrected_step(gap: Array, axis: int, strength: ArrayLike) -> Array:
     size = gap.shape[axis]
 

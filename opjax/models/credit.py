@@ -190,16 +190,16 @@ class CreditPool(AbstractModel):
         shocks, spent = self.shocks, self._spent(start, date[None])[0]
         assert shocks is not None
         fatal = shocks.catastrophe * self._rates.min(axis=0)
-        rates = self._rates - fatal
+        rates = self._rates - fatal[None]
         mean = rates.mean(axis=0)
         # A shock may add no more to a name's hazard than its curve has room for at every time.
-        ratios = jnp.where(mean > 0, rates / jnp.where(mean > 0, mean, 1), len(rates))
+        ratios = jnp.where(mean > 0, rates / jnp.where(mean > 0, mean, 1)[None], len(rates))
         # The derivative of `min` is NaN if XLA rounds two copies of its argument differently.
         least = jnp.take_along_axis(ratios, ratios.argmin(axis=1)[:, None], axis=1)[:, 0]
         jumps = shocks.loading * shocks.size * least
         expected = jnp.sum(mean * spent) / shocks.size
         counts = shock_kernel(0.0, expected, shocks.contagion, nodes - 1, rows=1)[0]
-        hazards = shock_table(jnp.sum(rates * spent, axis=1), jumps, counts)
+        hazards = shock_table(jnp.sum(rates * spent[None], axis=1), jumps, counts)
         return ShockDate(expected, jnp.sum(fatal * spent), counts, hazards, jumps)
 
     def default_table(

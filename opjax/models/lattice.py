@@ -63,9 +63,10 @@ class LatticeModel(AbstractModel):
 
     def with_shifts(self, vol: Float[Array, ""], rate: Float[Array, ""]) -> "LatticeModel":
         rates, levels = self.rates, self.levels
-        variance = jnp.sum(rates.to_dense() * (levels - levels[:, None]) ** 2, axis=1)
-        noise = jnp.sqrt(jnp.where(variance > 0, variance, 1)) * (variance > 0)
-        shifted = jnp.where(noise + vol * levels < 0, 0, noise + vol * levels) * (variance > 0)
+        variance = jnp.sum(rates.to_dense() * (levels[None] - levels[:, None]) ** 2, axis=1)
+        moves = (variance > 0).astype(variance.dtype)
+        noise = jnp.sqrt(jnp.where(variance > 0, variance, 1)) * moves
+        shifted = jnp.where(noise + vol * levels < 0, 0, noise + vol * levels) * moves
         added = nearest_neighbours(levels, 0.0, shifted**2 - noise**2)
         if isinstance(rates, Banded):
             rates = Banded(rates.bands + added.bands)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from opjax._fields import NON_NEGATIVE, POSITIVE, REAL, Rule, as_pytree, choice, increasing, number
+from opjax._promotion import broadcasting
 from opjax.generators.compact import cell_points, hat_average
 from opjax.market import KNOT_TIME
 from opjax.models.base import AbstractDiffusion
@@ -33,6 +34,7 @@ class CEV(AbstractDiffusion):
         return self.sigma * power(spot, self.beta - 1)
 
 
+@broadcasting
 def power(base: Array, exponent: ArrayLike) -> Array:
     """base^exponent, held below overflow for nodes far out in the tails."""
     return jnp.exp(jnp.minimum(exponent * jnp.log(base), np.log(jnp.finfo(base.dtype).max) / 4))
@@ -68,9 +70,9 @@ class LocalVol(AbstractDiffusion):
         row = jnp.sum(self.times[:-1] < time)
         knots = jnp.log(jnp.broadcast_to(self.strikes, self.vols.shape)[row])
         heights, spans = jnp.log(self.vols[row]), jnp.diff(knots)
-        climbed = (jnp.log(spot)[:, None] - knots[:-1]) / jnp.where(spans > 0, spans, 1)
+        climbed = (jnp.log(spot)[:, None] - knots[None, :-1]) / jnp.where(spans > 0, spans, 1)[None]
         rises = jnp.where(spans > 0, jnp.diff(heights), 0)
-        return jnp.exp(heights[0] + jnp.sum(jnp.clip(climbed, 0, 1) * rises, axis=1))
+        return jnp.exp(heights[0] + jnp.sum(jnp.clip(climbed, 0, 1) * rises[None], axis=1))
 
     @jax.jit
     def node_vol(self, nodes: Float[Array, " n"], time: ArrayLike) -> Float[Array, " n"]:

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from opjax._fields import is_traced
+from opjax._promotion import mixing_complex
 from opjax.errors import OpjaxError
 from opjax.generators.inputs import in_domain
 from opjax.paths.blocks import propagate_blocks
@@ -52,9 +53,10 @@ def abelian_law(
     )
     blocks = propagate_blocks(_block, spectra, pieces, weights, initial_law(start[1], size)[None])
     loadings = product(initial_law(start[0], len(basis)), basis)
-    return product(inverse.T * loadings, blocks[:, 0]).real
+    return product(inverse.T * loadings[None], blocks[:, 0]).real
 
 
+@mixing_complex
 def _block(matrix: Array, couplings: Array, eigenvalues: Array) -> Array:
     return matrix + (eigenvalues[:, None, None] * couplings).sum(0)
 

@@ -10,9 +10,12 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
+
+from opjax._promotion import broadcasting, mixing_complex
 
 Cases = Sequence[tuple[ArrayLike, ArrayLike]]
 """A term as pairs of an indicator and a smooth value. The indicators sum to 1."""
@@ -48,6 +51,7 @@ class Powers:
     def unit(self) -> Float[Array, " columns"]:
         return jnp.asarray(np.eye(len(self.exponents))[0])
 
+    @broadcasting
     def factor(self, cases: Cases) -> Columns:
         def monomial(value: Array, powers: tuple[int, ...]) -> Any:
             return math.prod(
@@ -60,6 +64,7 @@ class Powers:
         )
         return jnp.concatenate(list(columns), axis=-1)
 
+    @broadcasting
     def times(self, first: Columns, second: Columns) -> Columns:
         products: dict[tuple, Any] = dict.fromkeys(self.exponents, 0)
         for (i, left), (j, right) in itertools.product(enumerate(self.exponents), repeat=2):
@@ -67,6 +72,7 @@ class Powers:
                 products[powers] += first[..., i] * second[..., j]
         return jnp.stack(list(products.values()), axis=-1)
 
+    @broadcasting
     def moments(self, columns: Columns) -> Columns:
         factorials = [math.prod(map(math.factorial, powers)) for powers in self.exponents]
         return columns * np.array(factorials, columns.dtype)
@@ -82,10 +88,12 @@ class Decays:
     def unit(self) -> Float[Array, " columns"]:
         return jnp.ones_like(self.rates)
 
+    @broadcasting
     def factor(self, cases: Cases) -> Columns:
         terms = (share * jnp.exp(-self.rates * value) for share, value in cases)
         return jnp.asarray(sum(terms))
 
+    @broadcasting
     def times(self, first: Columns, second: Columns) -> Columns:
         return first * second
 
@@ -111,6 +119,7 @@ class Frequencies:
     def unit(self) -> Float[Array, " columns"]:
         return jnp.asarray(np.repeat([1.0, 0.0], self.exponents.size + self._turns.size))
 
+    @broadcasting
     def factor(self, cases: Cases) -> Columns:
         real = imaginary = jnp.zeros(1)
         for share, value in cases:
@@ -125,20 +134,22 @@ class Frequencies:
         counting = first + last * self._turns.real, last * self._turns.imag
         return jnp.concatenate([real, counting[0], imaginary, counting[1]], axis=-1)
 
+    @broadcasting
     def times(self, first: Columns, second: Columns) -> Columns:
         (a, b), (c, d) = jnp.split(first, 2, axis=-1), jnp.split(second, 2, axis=-1)
         return jnp.concatenate([a * c - b * d, a * d + b * c], axis=-1)
 
     def transform(self, columns: Float[Array, " columns"]) -> Complex[Array, " s"]:
         real, imaginary = jnp.split(columns, 2)
-        return (real + 1j * imaginary)[: self.exponents.size]
+        return jax.lax.complex(real, imaginary)[: self.exponents.size]
 
     def counted(self, columns: Float[Array, " columns"]) -> Float[Array, " counts"]:
         """The mass of the counted paths with 0, 1, 2, ... terms in their last case."""
         real, imaginary = jnp.split(columns, 2)
-        return jnp.fft.irfft((real + 1j * imaginary)[self.exponents.size :], self.counts)
+        return jnp.fft.irfft(jax.lax.complex(real, imaginary)[self.exponents.size :], self.counts)
 
 
+@mixing_complex
 def lifted(
     kernel: Float[Array, "m n mn"], factors: Float[Array, "#n n columns"], algebra: Algebra
 ) -> Callable[[Columns], Columns]:

@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Inexact
 
 from opjax._devices import sharded
+from opjax._promotion import mixing_complex
 from opjax.errors import check_size
 from opjax.propagators.exponential import exponential
 from opjax.propagators.ordered import Pieces
@@ -59,7 +60,7 @@ def propagate_blocks(
             (generator, dt), term = piece
             return product(law, exponential(block(generator.to_dense(), term, label), dt)), None
 
-        start = rows.astype(jnp.result_type(rows, labels, pieces.durations))
+        start = rows.astype(mixing_complex(jnp.result_type)(rows, labels, pieces.durations))
         if pieces.durations.size == 1:
             return advance(start, jax.tree.map(lambda a: a[0], (pieces, terms)))[0]
         return lax.scan(jax.checkpoint(advance, prevent_cse=False), start, (pieces, terms))[0]

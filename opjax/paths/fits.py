@@ -129,7 +129,8 @@ def _above(b: Array, k: Array, shape: Array, level: Array) -> Array:
     z = (level - 1) / b + k
     inside = z > 0
     safe = jnp.where(inside, z, 1)
-    return jnp.where(inside, jnp.where(b > 0, gammaincc(shape, safe), gammainc(shape, safe)), b > 0)
+    tail = jnp.where(b > 0, gammaincc(shape, safe), gammainc(shape, safe))
+    return jnp.where(inside, tail, (b > 0).astype(tail.dtype))
 
 
 def _pearson_mean(b: Array, k: Array, cap: Array) -> Array:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from opjax._promotion import broadcasting
 from opjax.lattice.interpolation import stencil
 
 Carry = TypeVar("Carry")
@@ -37,6 +38,7 @@ def gather(
     return jnp.take_along_axis(values, column, axis=-1, mode="clip")
 
 
+@broadcasting
 def recall(
     values: Float[Array, "*batch n memory"],
     grid: Float[Array, " memory"],

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float
 
+from opjax._promotion import mixing_complex
 from opjax.errors import OpjaxError
 from opjax.generators.inputs import require, whole_number
 from opjax.paths.series import FourierSeries
@@ -29,6 +30,7 @@ class Estimate(NamedTuple):
     error: Float[Array, "..."]
 
 
+@mixing_complex
 def _weighted(weights: Array, values: Array) -> Array:
     return jnp.tensordot(weights, values, (0, 0), precision="highest")
 
@@ -57,7 +59,7 @@ class Law(eqx.Module):
     def _estimate(self, values: Array) -> Estimate:
         on_atoms, on_cells = values[: self.atoms.size], values[self.atoms.size :]
         value = _weighted(self.atom_masses, on_atoms) + _weighted(self.masses, on_cells)
-        error = jnp.tensordot(self.leak, jnp.ptp(values, axis=0), 0)
+        error = jnp.tensordot(self.leak, jnp.ptp(values, axis=0), 0, precision="highest")
         if self.points.size:
             # Fourth differences see the kinks and steps that the midpoint rule gets wrong.
             roughness = abs(jnp.diff(on_cells, 4, axis=0)) / 16
@@ -72,11 +74,11 @@ class Law(eqx.Module):
     @eqx.filter_jit
     def _cdf(self, level: Array) -> Array:
         column = (-1,) + (1,) * level.ndim
-        below = (self.atoms.reshape(column) <= level).astype(self.atoms.dtype)
+        below = (self.atoms.reshape(column) <= level[None]).astype(self.atoms.dtype)
         total = _weighted(self.atom_masses, below)
         if self.points.size:
             width = (self.points[-1] - self.points[0]) / (self.points.size - 1)
-            share = jnp.clip((level - self.points.reshape(column)) / width + 0.5, 0, 1)
+            share = jnp.clip((level[None] - self.points.reshape(column)) / width + 0.5, 0, 1)
             total += _weighted(self.masses, share)
         return total
 
@@ -86,7 +88,9 @@ class Law(eqx.Module):
 
     def bridge(self, end: ArrayLike) -> "Law":
         """The law of X given that the chain ends in the state with index `end`."""
-        chosen = jnp.arange(self.leak.size).reshape(self.leak.shape) == end
+        chosen = (jnp.arange(self.leak.size).reshape(self.leak.shape) == end).astype(
+            self.leak.dtype
+        )
         mass = jnp.sum((self.atom_masses.sum(0) + self.masses.sum(0)) * chosen)
         reached = mass > 100 * jnp.finfo(mass.dtype).eps
         valid = require(
@@ -111,7 +115,8 @@ def atomic_law(atoms: Array, masses: Array, leak: ArrayLike = 0.0) -> Law:
 def cosine_frequencies(lower: ArrayLike, upper: ArrayLike, count: int) -> Float[Array, " count"]:
     """The frequencies at which `invert` wants the transform."""
     whole_number("frequencies", count, _MIN_FREQUENCIES)
-    return jnp.arange(count) * jnp.pi / (jnp.asarray(upper) - lower)
+    width = jnp.asarray(upper) - lower
+    return jnp.arange(count, dtype=jnp.result_type(width, 1.0)) * jnp.pi / width
 
 
 def invert(
@@ -151,6 +156,7 @@ def cell_masses(coefficients: Array, keep: int, cells_per_frequency: int) -> Arr
 
 
 @jax.jit
+@mixing_complex
 def _invert(
     transform: Array, lower: Array, upper: Array, atoms: Array, atom_masses: Array
 ) -> tuple[Law, Array]:

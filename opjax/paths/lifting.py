@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from opjax._fields import Checked, number
+from opjax._promotion import as_complex, mixing_complex
 from opjax.errors import OpjaxError
 from opjax.generators.base import diagonal_matrix, off_diagonal
 from opjax.generators.inputs import as_inexact, require
@@ -62,6 +63,7 @@ def prepare(
     return pieces, Terms(spread("running", (size,)), off_diagonal(spread("jumps", (size, size))))
 
 
+@mixing_complex
 def fourier_block(matrix: Array, terms: Terms, p: Complex[Array, " integrals"]) -> Array:
     """L * exp(-i p jumps) - i p diag(running)."""
     # A move that cannot happen must not overflow under a real tilt, as 0 * inf is NaN.
@@ -93,7 +95,7 @@ def characteristic_function(
     """
     pieces, terms = prepare(generator, integral, t, steps)
     p, size = as_inexact("frequencies", frequencies), pieces.generators.size
-    p = p * require(jnp.isfinite(p), "frequencies must be finite") + 0j
+    p = as_complex(p * require(jnp.isfinite(p), "frequencies must be finite"))
     p = p[..., None] if isinstance(integral, Integral) else p
     if p.shape[-1:] != terms.running.shape[1:2]:
         raise OpjaxError(f"frequencies must end in one entry for each integral, not {p.shape}")
@@ -167,5 +169,5 @@ def _steady_paths(pieces: Pieces, terms: Terms, law: Array, spread: bool) -> tup
     masses = propagate_blocks(_steady_block, jnp.zeros(1), pieces, terms, jnp.diag(law)[origins])[0]
     # The atom is one point only if states that share a rate share it in every period.
     same = running[:, :, None] == running[:, None, :]
-    consistent = (same == same[0]).all((0, 2))[origins]
+    consistent = (same == same[:1]).all((0, 2))[origins].astype(masses.dtype)
     return (pieces.durations[:, None] * running[:, origins]).sum(0), masses * consistent[:, None]

@@ -69,7 +69,8 @@ def bridge_moments(
     moments = dyson_moments(generator, integral, t, order, start=start, steps=steps)
     weights = moments[(0,) * (1 if isinstance(integral, Integral) else len(integral))]
     unreached = weights <= jnp.finfo(weights.dtype).tiny ** 0.25
-    return weights, jnp.where(unreached, 0, moments / jnp.where(unreached, 1, weights))
+    divisors = lax.broadcast_to_rank(jnp.where(unreached, 1, weights), moments.ndim)
+    return weights, jnp.where(unreached, 0, moments / divisors)
 
 
 @functools.partial(jax.jit, static_argnums=3)
@@ -82,7 +83,7 @@ def _moments(pieces: Pieces, terms: Terms, rows: Array, orders: tuple[int, ...])
     largest = abs(jnp.where(possible, terms.jumps, 0)).max((0, 2, 3))
     units = lax.stop_gradient(largest + pieces.durations.sum() * abs(terms.running).max((0, 2)))
     units = jnp.where(units > 0, units, 1)
-    scaled = Terms(terms.running / units[:, None], terms.jumps / units[:, None, None])
+    scaled = Terms(terms.running / units[None, :, None], terms.jumps / units[None, :, None, None])
 
     def block(matrix: Array, term: Terms, _: Array) -> Array:
         """The lifted generator, whose entries are the algebra's columns, as a plain matrix."""
@@ -94,6 +95,7 @@ def _moments(pieces: Pieces, terms: Terms, rows: Array, orders: tuple[int, ...])
 
     padded = jnp.pad(rows, ((0, 0), (0, (len(powers) - 1) * size)))
     series = propagate_blocks(block, jnp.zeros(1), pieces, scaled, padded)[0]
-    columns = series.reshape(len(rows), -1, size).mT * jnp.prod(units[None, :] ** powers, -1)
+    scales = jnp.prod(units[None, :] ** powers.astype(units.dtype), -1)
+    columns = series.reshape(len(rows), -1, size).mT * scales[None, None]
     moments = jnp.moveaxis(algebra.moments(columns), -1, 0)
     return moments.reshape(*(k + 1 for k in orders), len(rows), size)

@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from opjax._fields import POSITIVE, is_traced
+from opjax._promotion import as_complex
 from opjax.errors import check_size
 from opjax.generators.inputs import in_domain, require, whole_number
 from opjax.paths.inversion import Law, atomic_law, cosine_frequencies, invert
@@ -37,7 +38,7 @@ def safe_range(transform: Transform, extent: Extent) -> tuple[Array, Array]:
     scale = lax.stop_gradient(jnp.where(extent.scale > 0, extent.scale, 1))
     ladder = 2 ** np.linspace(-3, 12.5, FIRST_COUNT // 2)
     tilts = jnp.asarray(np.concatenate([-ladder, ladder]), scale.dtype) / scale
-    return _chernoff(tilts, lax.stop_gradient(transform(1j * tilts)), extent, scale)
+    return _chernoff(tilts, lax.stop_gradient(transform(1j * as_complex(tilts))), extent, scale)
 
 
 def _tail_mass(like: Array) -> float:
@@ -69,10 +70,11 @@ def resolve(
     lower, upper = safe_range(transform, extent)
     if frequencies is not None or is_traced((lower, upper, atoms, wanted)):
         count = TRACED_COUNT if frequencies is None else frequencies
-        return invert(transform(cosine_frequencies(lower, upper, count) + 0j), lower, upper, atoms)
+        p = as_complex(cosine_frequencies(lower, upper, count))
+        return invert(transform(p), lower, upper, atoms)
 
     # Batches of one size share one compiled program.
-    batches = np.asarray(cosine_frequencies(lower, upper, MAX_COUNT) + 0j).reshape(-1, FIRST_COUNT)
+    batches = np.asarray(cosine_frequencies(lower, upper, MAX_COUNT)).reshape(-1, FIRST_COUNT) + 0j
     values = [transform(jnp.asarray(batches[0]))]
     while len(values) < len(batches) and _truncation(values, batches, atoms) > wanted:
         values += [transform(jnp.asarray(p)) for p in batches[len(values) : 2 * len(values)]]
@@ -111,7 +113,9 @@ def resolve_on_multiples(
 def _law_on_multiples(values: Array, first: Array, unit: Array, valid: Array) -> Law:
     count = len(values)
     masses = valid * jnp.roll(jnp.fft.ifft(values, axis=0).real, -first.astype(int), 0)
-    return atomic_law((first + jnp.arange(count)) * unit, masses, _tail_mass(masses))
+    return atomic_law(
+        (first + jnp.arange(count, dtype=first.dtype)) * unit, masses, _tail_mass(masses)
+    )
 
 
 def checked_unit(unit: ArrayLike, increments: Array) -> Array:

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
+from opjax._promotion import as_complex, broadcasting, mixing_complex
 from opjax.paths.fits import LognormalFit, PearsonFit
 from opjax.paths.series import FourierSeries
 
@@ -57,7 +58,7 @@ class ShortfallLaw:
     def _start(self) -> Array:
         """Where the mass begins. Below it a function may have a pole, or no value at all."""
         span = self.upper - self.lower
-        probes = self.lower + span * np.arange(64) / 64
+        probes = self.lower + span * np.arange(64, dtype=span.dtype) / 64
         noise = max(1e-9, float(jnp.finfo(span.dtype).eps)) * span * self.mass
         is_empty = self.put(probes) <= noise
         return jax.lax.stop_gradient(jnp.max(jnp.where(is_empty, probes, self.lower)))
@@ -88,6 +89,7 @@ class Window(NamedTuple):
     def series(self, count: int) -> FourierSeries:
         return FourierSeries(self.period, count, -self.damping / self.period, True, order=10)
 
+    @mixing_complex
     def exponents(self, count: int) -> Complex[Array, " count+1"]:
         """Where E exp(s J) is needed. The last is a complex step, which gives mass and mean."""
         return jnp.append(self.series(count).exponents, 1j * _COMPLEX_STEP / self.period)
@@ -143,10 +145,12 @@ def inverted(
         return values[-1].real, values[-1].imag / exponents[-1].imag + origin * values[-1].real
 
     places, masses = (jnp.zeros(0), jnp.zeros(0)) if atoms is None else atoms
-    rest = transform - jnp.sum(masses * jnp.exp(exponents[:, None] * (places - origin)), axis=1)
+    waves = jnp.exp(exponents[:, None] * as_complex(places - origin)[None])
+    rest = transform - jnp.sum(as_complex(masses)[None] * waves, axis=1)
     (mass, total), (rest_mass, rest_total) = mass_and_total(transform), mass_and_total(rest)
     q = jnp.exp(-window.damping)
 
+    @broadcasting
     def put(strike: ArrayLike) -> Array:
         strike = jnp.asarray(strike)
         k = jnp.where(strike < window.lower, window.lower, jnp.minimum(strike, window.upper))

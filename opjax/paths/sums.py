@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 
+from opjax._promotion import mixing_complex
 from opjax.errors import OpjaxError
 from opjax.generators.inputs import as_inexact, in_domain, require, whole_number
 from opjax.paths.algebra import Decays, lifted
@@ -51,13 +52,15 @@ def carried_forward(
         kernel = in_period(kernels, period).T[None]
         return lifted(kernel, factors(period).T[..., None], algebra)(column), None
 
-    start = law.astype(jnp.result_type(law, jax.eval_shape(factors, 0)))[None, :, None]
+    dtype = mixing_complex(jnp.result_type)(law, jax.eval_shape(factors, 0))
+    start = law.astype(dtype)[None, :, None]
     step = jax.checkpoint(advance, prevent_cse=False)
     return lax.scan(step, start, jnp.arange(periods))[0][0, :, 0]
 
 
 @functools.partial(jax.jit, static_argnums=3)
 def _transform(kernels: Array, psi: Array, law: Array, periods: int, p: Array) -> Array:
+    @mixing_complex
     def waves(frequency: Array, period: Array) -> Array:
         exponent = -1j * frequency * in_period(psi, period)
         cannot_happen = (in_period(kernels, period) == 0) & (exponent.real > 50)
@@ -124,9 +127,10 @@ def _extreme_paths(kernels: Array, psi: Array, law: Array, periods: int) -> tupl
 
     def advance(masses: Array, period: Array) -> tuple[Array, None]:
         kernel, step = in_period(kernels, period), in_period(psi, period)
-        capped = product(masses, kernel * ((step == cap) & (cap > floor)))
-        return product(masses, kernel * (step == floor)) + jnp.roll(capped, 1, 0), None
+        capped = product(masses, jnp.where((step == cap) & (cap > floor), kernel, 0))
+        floored = product(masses, jnp.where(step == floor, kernel, 0))
+        return floored + jnp.roll(capped, 1, 0), None
 
-    caps = jnp.arange(periods + 1)
-    masses = lax.scan(advance, (caps == 0)[:, None] * law, jnp.arange(periods))[0]
+    caps = jnp.arange(periods + 1, dtype=psi.dtype)
+    masses = lax.scan(advance, jnp.where(caps[:, None] == 0, law[None], 0), jnp.arange(periods))[0]
     return periods * floor + caps * (cap - floor), masses

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from opjax._fields import Rule
+from opjax._promotion import broadcasting
 from opjax.conditioning.aggregates import extreme_excess, sum_excess
 from opjax.conditioning.joint import JointLattice
 from opjax.conditioning.quantiles import quantile_means
@@ -179,13 +180,15 @@ def _joint_value(
     spots = jax.lax.map(lambda t: _spots_by_score(model, market, t, around, level, elapsed), dates)
     waits, discounts = dates - _now(elapsed), market.discount(dates)
 
+    update = broadcasting(contract.updated_values)
+
     @jax.checkpoint
     def back(values: Array, index: Array) -> tuple[Array, None]:
         held = lattice.expect(values, waits[index] / waits[index + 1])
         held *= discounts[index + 1] / discounts[index]
-        return contract.updated_values(JointState(spots[index], index), held), None
+        return update(JointState(spots[index], index), held), None
 
-    values = contract.final_values(JointState(spots[-1], dates.size - 1))
+    values = broadcasting(contract.final_values)(JointState(spots[-1], dates.size - 1))
     values = jax.lax.scan(back, values, jnp.arange(dates.size - 1), reverse=True)[0]
     return lattice.mean(values[:1])[0] * discounts[0] / market.discount(_now(elapsed))
 

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from opjax._programs import compiled
+from opjax._promotion import broadcasting
 from opjax.contracts.terms import Values
 from opjax.contracts.vanilla import American, Bermudan, sign_of
 from opjax.errors import OpjaxError
@@ -53,7 +54,7 @@ def _crossings(
             is_found, spots[first] + share * (spots[first - 1] - spots[first]), jnp.nan
         )
 
-    final = terms.final(plan.chain.state(terms.expiry))
+    final = broadcasting(terms.final)(plan.chain.state(terms.expiry))
     return plan.segments, jnp.asarray(roll_back(plan, terms, final, crossing)[1])
 
 

@@ -63,7 +63,7 @@ def _times(contract: Cancellable, now: Array, level: Level) -> tuple[Array, np.n
     lengths = jnp.diff(dates, append=contract.tranche.expiry)
     if contract.dates.count is not None and dates.size > 1:  # the last date is expiry
         dates, lengths = dates[:-1], lengths[:-1]
-    times = (dates[:, None] + lengths[:, None] * (np.arange(steps) / steps)).ravel()
+    times = (dates[:, None] + lengths[:, None] * (np.arange(steps)[None] / steps)).ravel()
     return jnp.append(times, contract.tranche.expiry), np.arange(times.size) % steps == 0
 
 
@@ -83,18 +83,18 @@ def _seeing_defaults(model: CreditPool, tranche: Tranche, trees: ShockDate) -> O
     """The state is the node and the count of defaults: all there is to know of identical names."""
     dates, names, nodes = trees.hazards.shape
     check_size("the shocks' kernels", (4, nodes, names, names), 'set rule="lower_bound"')
-    pool_loss = jnp.mean(1 - model.recovery) * np.arange(names + 1) / names
+    pool_loss = jnp.mean(1 - model.recovery) * np.arange(names + 1.0) / names
     loss = (pool_loss - tranche.attachment) / (tranche.detachment - tranche.attachment)
     loss = jnp.clip(loss, 0, 1)
     losses = jnp.broadcast_to(loss, (dates, nodes + 1, names + 1)).at[:, -1].set(loss[-1])
     hazards = trees.hazards.mean(axis=1)
-    strikes = jax.vmap(thinning, (0, None))(trees.jumps.mean() * np.arange(nodes), names)
+    strikes = jax.vmap(thinning, (0, None))(trees.jumps.mean() * np.arange(float(nodes)), names)
     reached = np.arange(nodes)[:, None] + np.arange(nodes)
 
     def move(kernel: Array, values: Array, step: Array) -> Array:
         # Survivors are thinned once by the passing of time, and once by the shocks that came.
         values = product(values, thinning(hazards[step + 1, 0] - hazards[step, 0], names).T)
-        chances = jnp.take_along_axis(kernel, reached % nodes, axis=1) * (reached < nodes)
+        chances = jnp.where(reached < nodes, jnp.take_along_axis(kernel, reached % nodes, 1), 0)
         ahead = chances[..., None] * values[reached % nodes]
         return jnp.einsum("kmn,mdn->kd", ahead, strikes, precision="highest")
 
@@ -119,7 +119,7 @@ def _right_to_cancel(
         earlier, later = trees.expected[step], trees.expected[step + 1]
         calm = move(shock_kernel(earlier, later, shocks.contagion, nodes - 1), values[:-1], step)
         fatal = -jnp.expm1(trees.catastrophe[step] - trees.catastrophe[step + 1])
-        return values.at[:-1].set(calm + fatal * (values[-1] - calm))
+        return values.at[:-1].set(calm + fatal * (values[-1:] - calm))
 
     discounts = market.discount((times[1:] + times[:-1]) / 2)
     premiums = tranche.spread * jnp.diff(tranche.annuity(market, times))
@@ -128,9 +128,9 @@ def _right_to_cancel(
     def back(values: Array, step: Array) -> tuple[Array, None]:
         """`values` stacks what the swap's remaining flows are worth, with the right and without."""
         discount, premium = discounts[step], premiums[step]
-        later = values + (discount + premium / 2) * losses[step + 1]
+        later = values + (discount + premium / 2) * losses[step + 1][None]
         values = jax.vmap(expect, (0, None))(later, step)
-        values -= (discount - premium / 2) * losses[step] + premium
+        values -= (discount - premium / 2) * losses[step][None] + premium
         is_cancelled = jnp.asarray(is_date)[step] & (values[0] < 0)
         return values.at[0].set(jnp.where(is_cancelled, 0, values[0])), None
 

@@ -145,8 +145,12 @@ def _expected_losses(
         return (1 - model.recovery.mean()) * reached, reached
     assert isinstance(contract, CDS | CDSIndex)
     shares = np.arange(names) == contract.name if isinstance(contract, CDS) else model.shares
-    gone = shares * -jnp.expm1(-model.cumulative_hazards(now, times[1:]))
-    both = jnp.stack([jnp.sum(gone * (1 - model.recovery), axis=1), gone.sum(axis=1)])
+    gone = jnp.atleast_2d(shares.astype(float)) * -jnp.expm1(
+        -model.cumulative_hazards(now, times[1:])
+    )
+    both = jnp.stack(
+        [jnp.sum(gone * (1 - jnp.atleast_2d(model.recovery)), axis=1), gone.sum(axis=1)]
+    )
     paid, retired = jnp.pad(both, ((0, 0), (1, 0)))[..., None]
     return paid, retired
 

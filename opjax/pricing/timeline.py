@@ -38,9 +38,10 @@ class Segments(NamedTuple):
 
 def even_segments(expiry: Array, count: ArrayLike, most: int) -> Segments:
     position = jnp.arange(most)
-    length = jnp.full(most, expiry / count)
+    length = jnp.full(most, expiry / jnp.asarray(count, float))
     is_live, event = position < count, jnp.full(most, NO_EVENT)
-    return Segments(position * length, length, is_live, event, position, position, jnp.ones(most))
+    starts = position.astype(length.dtype) * length
+    return Segments(starts, length, is_live, event, position, position, jnp.ones(most))
 
 
 @jax.jit
@@ -54,13 +55,13 @@ def merged_segments(
     tolerance = jax.lax.stop_gradient(expiry) * max(4 * float(jnp.finfo(expiry.dtype).eps), 1e-10)
     dates = jnp.concatenate([*schedules, expiry[None]])
     is_due = dates <= expiry * (1 + 1e-7)
-    on_a_date = jnp.any(jnp.abs(breaks[:, None] - dates) <= tolerance, axis=1)
-    repeated = jnp.any(jnp.tril(jnp.abs(breaks[:, None] - breaks) <= tolerance, -1), axis=1)
+    on_a_date = jnp.any(jnp.abs(breaks[:, None] - dates[None]) <= tolerance, axis=1)
+    repeated = jnp.any(jnp.tril(jnp.abs(breaks[:, None] - breaks[None]) <= tolerance, -1), axis=1)
     is_live = jnp.concatenate([is_due, (breaks < expiry) & ~on_a_date & ~repeated])
     ends = jnp.where(is_live, jnp.concatenate([dates, breaks]), 0)
     sizes = [schedule.size for schedule in schedules] + [1 + breaks.size]
     rank = np.repeat(np.arange(len(sizes)), sizes)
-    order = jnp.argsort(jnp.where(is_live, ends + rank * tolerance, -1))
+    order = jnp.argsort(jnp.where(is_live, ends + rank.astype(float) * tolerance, -1))
     ends = ends[order]
     lengths = jnp.diff(ends, prepend=0)
     event = jnp.asarray(np.where(rank < len(schedules), rank, NO_EVENT))[order]

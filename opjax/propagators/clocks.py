@@ -63,7 +63,7 @@ def _sum_over_leaps(matrix: Array, shortest: Array, rates: Array) -> Array:
         change = from_rates(2 * change + product(change, change), -gain[..., 0]).matrix
         return (total, change, gain), None
 
-    step, gain = shortest[:, None, None] * matrix, shortest[:, None, None] * row_sums(matrix)
+    step, gain = (shortest[:, None, None] * x[None] for x in (matrix, row_sums(matrix)))
     first = step + product(step, step) / 2, gain + product(step, gain) / 2
     state = jnp.zeros_like(step[0]), *first
     return lax.scan(jax.checkpoint(double), state, rates.reshape(-1, _PER_OCTAVE))[0][0]

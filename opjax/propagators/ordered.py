@@ -38,8 +38,8 @@ def constant_pieces(dynamics: Dynamics, dates: ArrayLike, steps: int | None) -> 
     durations = in_domain("the gap between dates", jnp.diff(ends, prepend=0), NON_NEGATIVE)
     if callable(dynamics):
         parts = whole_number("steps, for a generator that is a function of time,", steps, 1)
-        fractions = (jnp.arange(parts) + 0.5) / parts
-        midpoints = ends[:, None] - durations[:, None] * (1 - fractions)
+        fractions = (jnp.arange(parts, dtype=ends.dtype) + 0.5) / parts
+        midpoints = ends[:, None] - durations[:, None] * (1 - fractions[None])
         generators = jax.vmap(lambda time: as_generator(dynamics(time)))(midpoints.ravel())
         durations = jnp.repeat(durations / parts, parts)
     else:

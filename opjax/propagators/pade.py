@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Inexact
 
+from opjax._promotion import broadcasting, mixing_complex
 from opjax.generators.base import AbstractGenerator, Banded, Dense
 from opjax.generators.compact import Compact
 from opjax.generators.solves import IDENTITY_BANDS, inverse, solve_tridiagonal
@@ -32,6 +33,8 @@ def _pade_fractions(degree: int) -> tuple[np.ndarray, np.ndarray]:
 _FRACTIONS = {degree: _pade_fractions(degree) for degree in (2, 4)}
 
 
+@broadcasting
+@mixing_complex
 def pade_step(generator: AbstractGenerator, time: ArrayLike, degree: int = 4) -> Step:
     """One step of exp(time L), of order 2 `degree` - 1 in `time`.
 

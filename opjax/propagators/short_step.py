@@ -14,6 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Inexact, Int
 
+from opjax._promotion import broadcasting, mixing_complex
 from opjax.generators.base import AbstractGenerator, Banded
 from opjax.propagators.squaring import MAX_SQUARINGS, product
 
@@ -29,6 +30,8 @@ class ShortStep(NamedTuple):
     squarings: Int[Array, "*batch 1 1"]
 
 
+@broadcasting
+@mixing_complex
 def taylor_step(generator: AbstractGenerator, t: Array) -> ShortStep:
     """A step that is exact to round-off. `t` has two trailing axes of length 1."""
     if isinstance(generator, Banded):
@@ -40,6 +43,8 @@ def taylor_step(generator: AbstractGenerator, t: Array) -> ShortStep:
     return _dense_step(generator.to_dense(), t)
 
 
+@broadcasting
+@mixing_complex
 def euler_step(generator: AbstractGenerator, t: Array) -> ShortStep:
     """The paper's step I + dt L: the longest dt = t / 2^count that keeps the diagonal above 1/2."""
     matrix = generator.to_dense()

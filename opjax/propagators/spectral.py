@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from opjax._fields import POSITIVE, is_traced
+from opjax._promotion import mixing_complex
 from opjax.errors import OpjaxError
 from opjax.generators.base import GeneratorLike, off_diagonal
 from opjax.generators.inputs import in_domain, require, whole_number
@@ -75,7 +76,7 @@ def _scaling(matrix: Array) -> Array:
     rates = off_diagonal(matrix)
     linked = (rates > 0) & (rates.T > 0)
     logs = jnp.log(jnp.where(linked, rates, 1))
-    laplacian = (jnp.diag(linked.sum(1)) - linked).astype(matrix.dtype)
+    laplacian = (jnp.diag(linked.sum(1)) - linked.astype(int)).astype(matrix.dtype)
     fitting = jnp.linalg.pinv(laplacian, hermitian=True)
     return jnp.exp(product(fitting, (logs.T - logs).sum(1)) / 2)
 
@@ -83,7 +84,7 @@ def _scaling(matrix: Array) -> Array:
 @jax.jit
 def _is_reversible(matrix: Array) -> Array:
     scaling, eps = _scaling(matrix), jnp.finfo(matrix.dtype).eps
-    scaled = scaling[:, None] * matrix / scaling
+    scaled = scaling[:, None] * matrix / scaling[None]
     symmetric = abs(scaled - scaled.T).max() <= eps**0.7 * abs(scaled).max()
     return symmetric & (scaling.max() / scaling.min() < eps**-0.35)
 
@@ -91,16 +92,16 @@ def _is_reversible(matrix: Array) -> Array:
 @jax.jit
 def _diagonalize(matrix: Array) -> tuple[Array, Array, Array]:
     scaling = _scaling(matrix)
-    spectrum, vectors = jnp.linalg.eigh(scaling[:, None] * matrix / scaling)
+    spectrum, vectors = jnp.linalg.eigh(scaling[:, None] * matrix / scaling[None])
     # Round-off must not push the eigenvalue 0 across a branch point of the function.
     spectrum = spectrum - lax.stop_gradient(jnp.maximum(spectrum, 0))
-    return spectrum, vectors / scaling[:, None], vectors.T * scaling
+    return spectrum, vectors / scaling[:, None], vectors.T * scaling[None]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _by_eigenvectors(function: Callable[..., Array], matrix: Array, parameters: Any) -> Array:
     spectrum, right, left = _diagonalize(matrix)
-    return product(right * function(spectrum, *parameters), left)
+    return product(right * function(spectrum, *parameters)[None], left)
 
 
 @_by_eigenvectors.defjvp
@@ -112,17 +113,18 @@ def _daleckii_krein(
     spectrum, right, left = _diagonalize(matrix)
     values, shifts = jax.jvp(lambda p: function(spectrum, *p), (parameters,), (parameter_changes,))
     slopes = jax.jvp(lambda z: function(z, *parameters), (spectrum,), (jnp.ones_like(spectrum),))[1]
-    gaps, eps = spectrum[:, None] - spectrum, jnp.finfo(matrix.dtype).eps
-    close = abs(gaps) <= eps**0.5 * abs(spectrum) + 16 * eps * abs(spectrum).max()
+    gaps, eps = spectrum[:, None] - spectrum[None], jnp.finfo(matrix.dtype).eps
+    close = abs(gaps) <= eps**0.5 * abs(spectrum[None]) + 16 * eps * abs(spectrum).max()
     divided = jnp.where(
         close,
-        (slopes[:, None] + slopes) / 2,
-        (values[:, None] - values) / jnp.where(close, 1, gaps),
+        (slopes[:, None] + slopes[None]) / 2,
+        (values[:, None] - values[None]) / jnp.where(close, 1, gaps),
     )
     inner = divided * product(product(left, change), right) + jnp.diag(shifts)
-    return product(right * values, left), product(product(right, inner), left)
+    return product(right * values[None], left), product(product(right, inner), left)
 
 
+@mixing_complex
 def _by_contour(
     function: Callable[[Array], Array], matrix: Array, margin: Array, points: int
 ) -> tuple[Array, Array]:
@@ -142,13 +144,14 @@ def _by_contour(
 
 
 @jax.jit
+@mixing_complex
 def _resolvent_sums(matrix: Array, z: Array, weights: Array) -> tuple[Array, Array]:
     identity = jnp.eye(matrix.shape[0], dtype=matrix.dtype)
 
     @jax.checkpoint
     def add(sums: Array, point: tuple[Array, Array]) -> tuple[Array, None]:
         resolvent = inverse(point[0] * identity - matrix)
-        return sums + (point[1][:, None, None] * resolvent).real.astype(sums.dtype), None
+        return sums + (point[1][:, None, None] * resolvent[None]).real.astype(sums.dtype), None
 
     value, gap = lax.scan(add, jnp.zeros((2, *matrix.shape), matrix.dtype), (z, weights))[0]
     return value, abs(gap).max() <= jnp.finfo(matrix.dtype).eps ** 0.4 * abs(value).max()

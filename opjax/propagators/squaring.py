@@ -19,9 +19,12 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Inexact, Int
 
+from opjax._promotion import mixing_complex
+
 MAX_SQUARINGS = 64
 
 
+@mixing_complex
 def product(left: Inexact[Array, "... m n"], right: Inexact[Array, "... n k"]) -> Array:
     """A matrix product in full precision, which accelerators do not give by default."""
     return jnp.matmul(left, right, precision="highest")
@@ -46,7 +49,7 @@ def _restore_row_sums(kernel: Array, gain: Array) -> Array:
     limit = 32 * jnp.finfo(kernel.dtype).eps
     correction = jnp.clip((1 - sums + gain).real / sums.real, -limit, limit)
     # Once most of a row's mass is gone, 1 + gain is less accurate than the row itself.
-    return kernel + kernel * jnp.where(sums.real > 0.25, correction, 0)
+    return kernel + kernel * jnp.where(sums.real > 0.25, correction, 0).astype(kernel.dtype)
 
 
 @jax.jit

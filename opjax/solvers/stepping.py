@@ -42,10 +42,11 @@ class Stepping(AbstractSolver):
             steps = self.steps(work._replace(size=pace.size))
         if pace.share is not None and work.regimes == 1 and not work.refinement:
             steps = jnp.ceil(steps * pace.share - 1e-3).astype(int).clip(1)  # type: ignore[assignment]
+        dt = time / (steps.astype(float) if isinstance(steps, jax.Array) else steps)
         if not isinstance(generator, Product):
-            step = pade_step(generator, time / steps, self.degree(work))
+            step = pade_step(generator, dt, self.degree(work))
         elif not work.is_coarse:
-            step = craig_sneyd_step(generator, time / steps)
+            step = craig_sneyd_step(generator, dt)
         else:
             steps //= _STRETCHES
 

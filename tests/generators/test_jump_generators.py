@@ -44,7 +44,7 @@ def test_asymmetric_jumps_with_the_drift_restored():
 
     assert_allclose(rows(0.0)[0], [0.3432307320, -1.2412097440, 0.8979790119])
     assert_allclose(rows(0.0)[1], [0.8979790119, -1.7959580238, 0.8979790119])
-    assert_allclose(rows(9.0)[1] @ np.array([90, 100, 110]), 9.0)
+    assert_allclose(rows(9.0)[1] @ np.array([90.0, 100, 110]), 9.0)
 
 
 def test_canonical_generator_of_one_jump():
@@ -60,7 +60,7 @@ def test_tempered_stable_symbol_converges():
 
         chain = levy_generator(x, 0.0, 0.1, density)
         terms = ((m - 2j * s) ** y - m**y + 2j * s * y * m ** (y - 1) for m, s in ((9, 1), (6, -1)))
-        exact = jax.scipy.special.gamma(-y) * sum(terms) - 0.02
+        exact = float(jax.scipy.special.gamma(-y)) * sum(terms) - 0.02
         return abs(symbol(chain, x, [2.0])[x.size // 2, 0] / exact - 1), is_generator(chain)
 
     for y in (0.5, 1.5):

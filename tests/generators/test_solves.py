@@ -35,8 +35,9 @@ def test_batches_and_derivatives():
     shared = jax.vmap(solve_tridiagonal, (None, 0))(bands[0], values)
     np.testing.assert_allclose(shared, np.linalg.solve(dense[0], values), atol=1e-13)
     own = jax.vmap(solve_tridiagonal, (1, None))(bands.swapaxes(0, 1), values[0])
-    np.testing.assert_allclose(own, jax.vmap(inverse)(dense) @ values[0], atol=1e-13)
-    check_grads(jax.jit(lambda b, v: solve_tridiagonal(b * (bands != 0), v)), (bands, values), 2)
+    np.testing.assert_allclose(own, np.asarray(jax.vmap(inverse)(dense)) @ values[0], atol=1e-13)
+    is_stored = (bands != 0).astype(bands.dtype)
+    check_grads(jax.jit(lambda b, v: solve_tridiagonal(b * is_stored, v)), (bands, values), 2)
     check_grads(jax.jit(inverse), (dense,), 2)
 
 

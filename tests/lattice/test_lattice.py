@@ -14,7 +14,7 @@ def test_refined_lattices_are_nested_and_keep_their_pins():
     )
     np.testing.assert_allclose(fine[::3], coarse, atol=1e-14)
     assert np.all(np.diff(fine) > 0)
-    assert np.abs(coarse[:, None] - np.array([-0.3, 0.77])).min(axis=0).max() < 1e-14
+    assert np.abs(coarse[:, None] - np.array([[-0.3, 0.77]])).min(axis=0).max() < 1e-14
 
 
 @pytest.mark.parametrize("count", [3, 9000])

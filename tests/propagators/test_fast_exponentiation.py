@@ -50,7 +50,7 @@ def test_a_batch_of_complex_blocks_with_unequal_norms():
     times = np.array([1e-3, 1.0, 30.0])
     exact = expm(times[:, None, None] * blocks)
     scale = abs(exact).max((1, 2), keepdims=True)
-    assert_allclose(propagator(blocks, times) / scale, exact / scale, atol=1e-12)
+    assert_allclose(np.asarray(propagator(blocks, times)) / scale, exact / scale, atol=1e-12)
 
 
 @pytest.mark.parametrize("t", [1e8 / 80, 1e15])

@@ -30,8 +30,10 @@ def lattice_density(nodes, drift, vol, start, end, t, boundary="absorbing"):
 
 def test_special_functions():
     order, z = np.array([[-0.7], [0.0], [2.5], [40.0]]), np.array([1e-3, 0.5, 20, 700, 1e5])
-    assert_allclose(log_bessel_i(order, z) - z, np.log(special.ive(order, z)), atol=1e-9)
-    assert_allclose(jax.jit(log_bessel_k)(order, z) + z, np.log(special.kve(order, z)), atol=1e-9)
+    assert_allclose(log_bessel_i(order, z) - z[None], np.log(special.ive(order, z)), atol=1e-9)
+    assert_allclose(
+        jax.jit(log_bessel_k)(order, z) + z[None], np.log(special.kve(order, z)), atol=1e-9
+    )
 
 
 @pytest.mark.parametrize(
