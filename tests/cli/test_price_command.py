@@ -99,6 +99,21 @@ def test_unusable_input_gives_one_line_and_status_2(run, trades, flags, message)
     assert status == 2 and not lines and message in err and err.count("\n") == 1
 
 
+@pytest.mark.parametrize(
+    ("words", "status", "message"),
+    [
+        (["--help"], 0, "calibrate"),
+        (["price", "--help"], 0, "--risk"),
+        (["calibrate", "--help"], 0, "--plot"),
+        (["price"], 2, "Missing argument"),
+    ],
+)
+def test_the_commands_explain_themselves(capsys, words, status, message):
+    with pytest.raises(SystemExit) as stopped:
+        cli.main(words)
+    assert stopped.value.code == status and message in "".join(capsys.readouterr())
+
+
 @pytest.mark.validate
 def test_a_fresh_process_works_in_float64_and_fills_the_cache(tmp_path):
     (tmp_path / "book.jsonl").write_text(json.dumps(CALL))
