@@ -26,6 +26,7 @@ class Effort(enum.IntEnum):
 
 
 # XLA's older CPU emitters compile these programs in half the time, and they run as fast.
+# Newer versions of XLA lack them.
 _FULL: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 _LIGHT: dict[str, Any] = _FULL | {
     "xla_backend_optimization_level": 1,
@@ -37,18 +38,28 @@ _OPTIONS = (_LIGHT | {"xla_backend_optimization_level": 0}, _LIGHT, _FULL)
 _tracing = threading.RLock()
 
 
-@functools.cache
-def _has_options() -> bool:
+def _accepts(options: dict[str, Any]) -> bool:
     try:
-        jax.jit(lambda: None).lower().compile(_LIGHT)
+        jax.jit(lambda: None).lower().compile(options)
     except Exception:  # the error's type differs between versions of XLA
         return False
-    return jax.default_backend() == "cpu"
+    return True
+
+
+@functools.cache
+def _known_options() -> frozenset[str]:
+    """XLA drops options from one version to the next, and then refuses them."""
+    if jax.default_backend() != "cpu":
+        return frozenset()
+    if _accepts(_LIGHT):
+        return frozenset(_LIGHT)
+    return frozenset(name for name, value in _LIGHT.items() if _accepts({name: value}))
 
 
 def compiler_options(effort: Effort) -> dict[str, Any]:
     is_off = jax.config.read("jax_disable_most_optimizations")
-    return _OPTIONS[Effort.LEAST if is_off else effort] if _has_options() else {}
+    options = _OPTIONS[Effort.LEAST if is_off else effort]
+    return {name: value for name, value in options.items() if name in _known_options()}
 
 
 @contextlib.contextmanager

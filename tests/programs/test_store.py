@@ -14,8 +14,8 @@ import pytest
 
 import opjax as ox
 from opjax import cli
-from opjax._programs import compiled, compiling, keys, small_job
-from opjax._programs.executables import Executable
+from opjax._programs import compiled, compiling, executables, keys, small_job
+from opjax._programs.executables import Effort, Executable
 from opjax._programs.store import Store
 
 MODEL = ox.BlackScholes(0.25)
@@ -269,6 +269,14 @@ def test_the_command_shows_and_clears_only_programs(compiles, store, capsys):
     (store.folder / "notes.txt").touch()
     assert run().startswith("1 program,") and str(store.folder) in run()
     assert run("--clear").startswith("0 programs") and entry(store).name == "notes.txt"
+
+
+def test_an_option_that_the_compiler_refuses_costs_no_other(monkeypatch):
+    known = executables._known_options()
+    assert set(executables.compiler_options(Effort.LEAST)) == known
+    assert "xla_backend_optimization_level" in known or jax.default_backend() != "cpu"
+    monkeypatch.setitem(executables._LIGHT, "xla_no_such_option", True)
+    assert executables._known_options.__wrapped__() == known
 
 
 def test_a_folder_must_be_a_path():
