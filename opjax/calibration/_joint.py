@@ -21,6 +21,7 @@ from opjax.calibration._pricers import Pricer
 from opjax.calibration._solution import Solution, Uncertainty
 from opjax.errors import OpjaxError
 from opjax.models.base import AbstractModel, AbstractSpotModel
+from opjax.propagators.squaring import product
 
 _MOST_CORRECTIONS = 12
 _SETTLED = 1e-3  # by how much a correction may be out of date, in errors
@@ -131,7 +132,7 @@ def _optimality(problem: Joint, x: Array) -> tuple[Array, Array]:
 
     # A quote enters the cost only as minus a correction does.
     own, mixed = jax.jacfwd(jax.grad(cost, (0, 1)))(x, correction)
-    return own + mixed.T @ drift, -mixed.T
+    return own + product(mixed.T, drift), -mixed.T
 
 
 @compiled(effort=Effort.FULL)

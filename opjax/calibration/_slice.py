@@ -10,6 +10,7 @@ from opjax.calibration._objective import Objective, VolScale
 from opjax.calibration._optimize import Problem
 from opjax.lattice.interpolation import interpolate
 from opjax.pricing.dupire import later_calls
+from opjax.propagators.squaring import product
 from opjax.solvers import AbstractSolver
 
 _FENCE, _FENCE_STIFFNESS = np.log(4.0), 0.1
@@ -50,7 +51,7 @@ class Slice(Problem):
         prices = interpolate(self.nodes, calls, terms.strike)
         prices -= jnp.where(terms.is_call, 0, jnp.subtract(terms.forward, terms.strike))
         prices *= terms.discount
-        penalties = self.penalty @ x - self.prior @ self.before - self.offset
+        penalties = product(self.penalty, x) - product(self.prior, self.before) - self.offset
         trespass = _FENCE_STIFFNESS * jnp.maximum(jnp.abs(x - self.usual) - _FENCE, 0) ** 2
         errors = self.objective.errors(self.scale.vols(prices))
         return jnp.concatenate([errors, penalties, trespass]), (calls, prices)

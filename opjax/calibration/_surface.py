@@ -23,6 +23,7 @@ from opjax.errors import OpjaxError
 from opjax.generators.compact import cell_points
 from opjax.models import LocalVol
 from opjax.pricing.dupire import period_workload, todays_calls
+from opjax.propagators.squaring import product
 from opjax.solvers import AbstractSolver
 from opjax.solvers.choice import cheapest
 
@@ -155,4 +156,4 @@ def _back(problem: Slice, x: Array, to_calls: Array, to_x: Array) -> tuple[Array
     # The derivative in a weight of zero in the price gives its direct slopes from the same sweep.
     in_x, in_inputs = jax.jacfwd(slopes)(jnp.append(x, 0))
     response = jnp.linalg.solve(in_x[:, :-1], to_x + in_x[:, -1])
-    return jax.tree.map(lambda mixed: mixed @ jnp.append(-response, 1), in_inputs)
+    return jax.tree.map(lambda mixed: product(mixed, jnp.append(-response, 1)), in_inputs)
