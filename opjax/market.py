@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from opjax._fields import POSITIVE, REAL, Checked, Domain, Rule, as_floats, increasing, number
+from opjax._promotion import broadcasting
 
 KNOT_TIME = Domain("a time in years from today, above 0", lower=0.0, strict=True, is_time=True)
 NEVER = 1e9  # years: the date of padding, which no contract reaches
@@ -119,6 +120,7 @@ class Market(Checked):
         curves = [c for c in (self.rate, self.dividend_yield) if isinstance(c, Curve)]
         return jnp.concatenate([jnp.zeros(0), *(curve._breaks() for curve in curves)])
 
+    @broadcasting
     def forward(self, time: Float[ArrayLike, "*shape"]) -> Float[Array, "*shape"]:
         """The forward price for delivery at `time` (years), cash dividends deducted."""
         spot = jnp.asarray(self.spot)
@@ -126,5 +128,5 @@ class Market(Checked):
             dates, cash = self.dividends.T
             paid = dates <= jnp.asarray(time)[..., None]
             worth = cash * jnp.exp(-self.carry(jnp.where(dates < NEVER, dates, 0)))
-            spot = spot - jnp.sum(paid * worth, axis=-1)
+            spot = spot - jnp.sum(jnp.where(paid, worth, 0), axis=-1)
         return spot * jnp.exp(self.carry(time))

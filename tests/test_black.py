@@ -29,9 +29,10 @@ def test_implied_vol_inverts_prices_of_any_size(dtype, floor, rtol):
     vol = np.exp(random.uniform(np.log(0.01), np.log(2.0), 5000)).astype(dtype)
     expiry = np.exp(random.uniform(np.log(0.002), np.log(10.0), 5000)).astype(dtype)
     strike = (100 * np.exp(random.normal(0, 0.5, 5000))).astype(dtype)
-    price = np.asarray(
-        black_price(vol.astype(float), 100.0, strike, expiry.astype(float), strike > 100)
-    )
+    with jax.numpy_dtype_promotion("standard"):  # the strikes keep their own type
+        price = np.asarray(
+            black_price(vol.astype(float), 100.0, strike, expiry.astype(float), strike > 100)
+        )
     found = np.asarray(implied_vol(price.astype(dtype), 100.0, strike, expiry, strike > 100))
     assert found.dtype == dtype and np.mean(price > floor) > 0.4
     np.testing.assert_allclose(found[price > floor], vol[price > floor], rtol)

@@ -159,7 +159,8 @@ def _optax_step(
 
     value, slope = jax.value_and_grad(cost)(x)
     update = optax.with_extra_args_support(optimizer).update
-    change, state = update(slope, state, x, value=value, grad=slope, value_fn=cost)
+    with jax.numpy_dtype_promotion("standard"):  # optax mixes its count of steps with floats
+        change, state = update(slope, state, x, value=value, grad=slope, value_fn=cost)
     return jnp.where(jnp.isfinite(slope).all(), value * unit, jnp.inf), x + change, state
 
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from opjax._promotion import as_complex
 from opjax.conditioning.hierarchy import Hierarchy
 from opjax.conditioning.tree import QuantileTree
 from opjax.propagators.squaring import product
@@ -19,14 +20,15 @@ def _scale_and_reach(
     tree: QuantileTree, hierarchy: Hierarchy, deviations: Array, means: Array
 ) -> tuple[Array, Array]:
     """The width of the sum's core, and how far from its mean it has weight that matters."""
-    weighted = tree.weights * jnp.abs(deviations)
+    weighted = tree.weights[None] * jnp.abs(deviations)
     widths = 1.25 * weighted.sum(axis=1)
-    signed = widths * jnp.sign(jnp.sum(tree.weights * deviations * tree.edges[1:], axis=1))
-    variance = jnp.sum(signed[:, None] * hierarchy.correlations(len(widths)) * signed)
+    trends = jnp.sum(tree.weights[None] * deviations * tree.edges[None, 1:], axis=1)
+    signed = widths * jnp.sign(trends)
+    variance = jnp.sum(signed[:, None] * hierarchy.correlations(len(widths)) * signed[None])
     # On a scale below the widest term's, the nodes of that term would show.
     least = jnp.maximum(0.9 * widths.max(), 1e-7 * jnp.abs(means).sum() + 1e-12)
     scale = jnp.sqrt(jnp.maximum(variance, least**2))
-    farthest = jnp.max(jnp.abs(deviations) * (weighted > 1e-7 * widths[:, None]), axis=1)
+    farthest = jnp.max(jnp.where(weighted > 1e-7 * widths[:, None], jnp.abs(deviations), 0), axis=1)
     return scale, jnp.maximum(farthest.sum(), 8 * scale)
 
 
@@ -43,7 +45,7 @@ def sum_excess(
     integral stops at the tree's own spacing, which smooths its atoms away, and its `frequencies`
     crowd towards 0 as far as the tails require.
     """
-    means = jnp.sum(tree.weights * values, axis=1)
+    means = jnp.sum(tree.weights[None] * values, axis=1)
     deviations = values - means[:, None]
     scale, reach = _scale_and_reach(tree, *jax.lax.stop_gradient((hierarchy, deviations, means)))
     highest = 2.4 * np.sqrt(tree.steps) / scale
@@ -53,15 +55,16 @@ def sum_excess(
     omega = knee * jnp.sinh(positions)
     weights = 2 / np.pi * knee * jnp.cosh(positions) * spacing / omega**2
 
-    given = hierarchy.product_given(tree, _wave_less_one(deviations[..., None] * omega))
-    gaps = levels - means.sum()
+    given = hierarchy.product_given(tree, _wave_less_one(deviations[..., None] * omega[None, None]))
+    gaps = levels[None] - means.sum()
     near = jnp.clip(gaps, -reach, reach)
     turn = _wave_less_one(-omega[:, None] * near)
     # A narrow normal variable, whose E|Y| is known, takes over the high frequencies.
     cutoff, narrow = -20 * (omega / highest) ** 8, 6.5 / highest
     rest = jnp.sum(weights * (jnp.expm1(-((omega * narrow) ** 2) / 2) - jnp.expm1(cutoff)))
     passed = (weights * jnp.exp(cutoff))[:, None]
-    waves = jnp.sum(passed * turn.real, axis=0) + product(given, passed * (1 + turn)).real
+    waves = jnp.sum(passed * turn.real, axis=0, keepdims=True)
+    waves += product(given, as_complex(passed) * (1 + turn)).real
     drift = hierarchy.sum_given(tree, deviations)[:, None]
     distance = narrow * np.sqrt(2 / np.pi) + rest - waves + jnp.abs(gaps - near)
     return (distance + drift - gaps) / 2, (distance - drift + gaps) / 2

@@ -176,10 +176,10 @@ class CreditPool(AbstractModel):
         if self.times is None:
             return (ends - start)[:, None]
         opens = jnp.concatenate([jnp.zeros(1), self.times[:-1]])
-        lengths = jnp.append(jnp.diff(opens), jnp.inf)
-        since = jnp.append(ends, start)[:, None] - opens
+        lengths = jnp.append(jnp.diff(opens), jnp.inf)[None]
+        since = jnp.append(ends, start)[:, None] - opens[None]
         spent = jnp.where(since < 0, 0, jnp.where(since < lengths, since, lengths))
-        return spent[:-1] - spent[-1]
+        return spent[:-1] - spent[-1:]
 
     def cumulative_hazards(self, start: ArrayLike, ends: Array) -> Float[Array, "dates names"]:
         """The hazard rates integrated from `start` to each of `ends`."""

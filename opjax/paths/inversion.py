@@ -131,7 +131,7 @@ def invert(
     share of the mass raises, or gives NaN if traced; a smaller share enters the error.
 
     >>> p = cosine_frequencies(-10.0, 10.0, 128)
-    >>> normal = invert(jnp.exp(-p**2 / 2 + 0j), -10.0, 10.0)
+    >>> normal = invert(jnp.exp(-p**2 / 2).astype(complex), -10.0, 10.0)
     >>> round(float(normal.expect(jnp.square).value), 6)
     1.0
     """

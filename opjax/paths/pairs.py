@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from opjax._promotion import as_complex
 from opjax.errors import OpjaxError
 from opjax.generators.inputs import whole_number
 from opjax.paths.blocks import propagate_blocks
@@ -61,8 +62,8 @@ def pair_law(
     p, q = (cosine_frequencies(*bounds, count) for bounds in ranges)
     # cos(a) cos(b) is the mean of cos(a + b) and cos(a - b).
     grid = jnp.stack(jnp.meshgrid(p, jnp.concatenate([q, -q]), indexing="ij"), -1).reshape(-1, 2)
-    values = propagate_blocks(fourier_block, grid + 0j, pieces, terms, law[None]).sum((1, 2))
-    phases = jnp.exp(1j * (grid[:, 0] * ranges[0][0] + grid[:, 1] * ranges[1][0]))
+    values = propagate_blocks(fourier_block, as_complex(grid), pieces, terms, law[None]).sum((1, 2))
+    phases = jnp.exp(1j * as_complex(grid[:, 0] * ranges[0][0] + grid[:, 1] * ranges[1][0]))
     return _invert_pair((values * phases).real.reshape(count, 2, count).mean(1), ranges)
 
 
@@ -73,6 +74,6 @@ def _invert_pair(coefficients: Array, ranges: list[tuple[Array, Array]]) -> Pair
         return cell_masses(along_first.T, keep, _CELLS_PER_FREQUENCY).T
 
     fine, coarse = masses(coefficients.shape[0]), masses(coefficients.shape[0] // 2)
-    fractions = (jnp.arange(fine.shape[0]) + 0.5) / fine.shape[0]
+    fractions = (jnp.arange(len(fine), dtype=fine.dtype) + 0.5) / fine.shape[0]
     first, second = (lower + (upper - lower) * fractions for lower, upper in ranges)
     return PairLaw(first, second, fine, fine - coarse)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 
-from opjax._promotion import mixing_complex
+from opjax._promotion import as_complex, mixing_complex
 from opjax.errors import OpjaxError
 from opjax.generators.inputs import as_inexact, in_domain, require, whole_number
 from opjax.paths.algebra import Decays, lifted
@@ -83,7 +83,7 @@ def sum_characteristic_function(
     """E[exp(-i p J); end state]: the ordered product of the matrices U_i * exp(-i p psi_i)."""
     stack, psi, count = checked_schedule(kernels, increments, periods)
     p = as_inexact("frequencies", frequencies)
-    p = p * require(jnp.isfinite(p), "frequencies must be finite") + 0j
+    p = as_complex(p * require(jnp.isfinite(p), "frequencies must be finite"))
     values = _transform(stack, psi, initial_law(start, stack.shape[-1]), count, p.ravel())
     return values.reshape(*p.shape, -1)
 

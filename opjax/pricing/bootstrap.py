@@ -47,7 +47,7 @@ def _solved(quotes: CDSQuotes, market: Market, payments_per_year: int) -> tuple[
     tenors, severity = quotes.tenors.ravel(), 1 - quotes.recovery
     spreads = quotes.spreads.reshape(-1, tenors.size)
     opens = jnp.concatenate([jnp.zeros(1), tenors[:-1]])
-    spent = (tenors - opens)[:, None] * np.linspace(0, 1, _STEPS + 1)
+    spent = (tenors - opens)[:, None] * np.linspace(0, 1, _STEPS + 1)[None]
 
     def weights(tenor: Array, times: Array) -> Array:
         """Those of `leg_weights` on one stretch, extrapolated to steps of length zero."""
@@ -57,12 +57,14 @@ def _solved(quotes: CDSQuotes, market: Market, payments_per_year: int) -> tuple[
 
     def solve(rates: Array, index: Array) -> tuple[Array, Array]:
         protection, annuity = jax.vmap(weights, (None, 0), 1)(tenors[index], opens[:, None] + spent)
-        before = jnp.cumsum(rates * spent[:, -1], axis=1) - rates * spent[:, -1]
+        hazards = rates * spent[None, :, -1]
+        before = jnp.cumsum(hazards, axis=1) - hazards
         spread = spreads[:, index]
 
         def stretch_value(rate: Array, before: Array, j: ArrayLike) -> Array:
-            gone = -jnp.expm1(-before[:, None] - rate[:, None] * spent[j])
-            paid, alive = jnp.sum(gone * protection[j], 1), jnp.sum((1 - gone) * annuity[j], 1)
+            gone = -jnp.expm1(-before[:, None] - rate[:, None] * spent[j][None])
+            paid = jnp.sum(gone * protection[j][None], 1)
+            alive = jnp.sum((1 - gone) * annuity[j][None], 1)
             return severity * paid - spread * alive
 
         each = jax.vmap(stretch_value, (1, 1, 0))(rates, before, jnp.arange(tenors.size))

@@ -107,7 +107,8 @@ def _through_time(
     sizes = model.shares * (1 - model.recovery + 1e-12)
 
     def clock(dates: Array) -> Array:
-        lost = jnp.sum(-jnp.expm1(-model.cumulative_hazards(now, dates)) * sizes, axis=1)
+        gone = -jnp.expm1(-model.cumulative_hazards(now, dates))
+        lost = jnp.sum(gone * jnp.atleast_2d(sizes), axis=1)
         return jnp.sqrt(lost + 1e-12 * jnp.sum(sizes) * dates)
 
     readings = jnp.concatenate([jnp.zeros(1), clock(times[1:])])

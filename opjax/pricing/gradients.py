@@ -67,7 +67,8 @@ def by_gradient(
         (first, *rest), form = jax.tree.flatten(found)
         change = jnp.zeros_like(first)
         for i, slope in zip(moving, slopes, strict=True):
-            change += jnp.sum(slope * tangents[i], axis=tuple(range(first.ndim, slope.ndim)))
+            moved = slope * jax.lax.broadcast_to_rank(tangents[i], slope.ndim)
+            change += jnp.sum(moved, axis=tuple(range(first.ndim, slope.ndim)))
         return found, jax.tree.unflatten(form, [change, *map(jnp.zeros_like, rest)])
 
     value.defjvp(value_jvp, symbolic_zeros=True)

@@ -41,7 +41,8 @@ class Stepping(AbstractSolver):
         if (pace := work.pace).size is not None:
             steps = self.steps(work._replace(size=pace.size))
         if pace.share is not None and work.regimes == 1 and not work.refinement:
-            steps = jnp.ceil(steps * pace.share - 1e-3).astype(int).clip(1)  # type: ignore[assignment]
+            due = jnp.asarray(steps, float) * pace.share
+            steps = jnp.ceil(due - 1e-3).astype(int).clip(1)  # type: ignore[assignment]
         dt = time / (steps.astype(float) if isinstance(steps, jax.Array) else steps)
         if not isinstance(generator, Product):
             step = pade_step(generator, dt, self.degree(work))

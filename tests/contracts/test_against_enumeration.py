@@ -10,6 +10,7 @@ import pytest
 from scipy.linalg import expm
 
 import opjax as ox
+from opjax._promotion import broadcasting
 from opjax.paths import apply_by_memory, gather, thinned_window, window_automaton
 from opjax.pricing.level import draft
 from opjax.pricing.plan import make_plan
@@ -29,7 +30,7 @@ def on_chain(terms, levels=SPOTS):
     def price():
         plan = make_plan(ox.LatticeModel(RATES, levels), terms, MARKET, draft(solver=ox.Squaring()))
         chain = dataclasses.replace(plan.chain, short_rate=lambda _: jnp.asarray(SHORT_RATES))
-        final = terms.final(chain.state(terms.expiry)) * jnp.ones(terms.memory)
+        final = broadcasting(terms.final)(chain.state(terms.expiry)) * jnp.ones((1, terms.memory))
         values = roll_back(dataclasses.replace(plan, chain=chain), terms, final)[0]
         return terms.read(values[0, 1], 100.0)
 

@@ -60,7 +60,7 @@ def test_tempered_stable_symbol_converges():
 
         chain = levy_generator(x, 0.0, 0.1, density)
         terms = ((m - 2j * s) ** y - m**y + 2j * s * y * m ** (y - 1) for m, s in ((9, 1), (6, -1)))
-        exact = float(jax.scipy.special.gamma(-y)) * sum(terms) - 0.02
+        exact = jax.scipy.special.gamma(-y).astype(complex) * sum(terms) - 0.02
         return abs(symbol(chain, x, [2.0])[x.size // 2, 0] / exact - 1), is_generator(chain)
 
     for y in (0.5, 1.5):

@@ -168,7 +168,8 @@ def test_inversion_is_differentiable_and_never_wraps_silently():
     @jax.value_and_grad
     def call(vol):
         p = cosine_frequencies(-10.0, 12.0, 128)
-        return invert(jnp.exp(-((vol * p) ** 2) / 2 + 0j), -10.0, 12.0).expect(jax.nn.relu).value
+        transform = jnp.exp(-((vol * p) ** 2) / 2).astype(complex)
+        return invert(transform, -10.0, 12.0).expect(jax.nn.relu).value
 
     assert_allclose(call(1.0), stats.norm.pdf(0), atol=1e-5)
     assert np.isnan(call(4.0)).all()

@@ -64,7 +64,7 @@ def test_one_level_converges_at_second_order():
 
 
 def test_a_payoff_function_with_a_kink_and_a_step():
-    payoff = ox.Payoff(lambda s: jnp.maximum(s - 103, 0) + 5.0 * (s > 96), 1.0)
+    payoff = ox.Payoff(lambda s: jnp.maximum(s - 103, 0) + jnp.where(s > 96, 5.0, 0), 1.0)
     at = lambda strike: black_scholes(1, 100, strike, 1, 0.2, 0.03, 0.01)  # noqa: E731
     exact = at(103) + 5 * (at(96 - 1e-4) - at(96 + 1e-4)) / 2e-4
     assert ox.price(ox.BlackScholes(0.2), payoff, MARKET) == pytest.approx(exact, abs=3e-4)

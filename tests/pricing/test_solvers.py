@@ -26,7 +26,11 @@ SLOPE = diffusion(NODES, 1.0, 0.0, "linear", monotone=False).bands
 GENERATORS = {
     "banded": CHAIN,
     "dense": ox.generators.gamma_clock(CHAIN, 0.2),
-    "blocks": Dense(CHAIN.to_dense() + 1j * np.arange(3)[:, None, None] * np.diag(NODES)),
+    "blocks": Dense(
+        jax.numpy.asarray(
+            np.asarray(CHAIN.to_dense()) + 1j * np.arange(3)[:, None, None] * np.diag(NODES)
+        )
+    ),
     "compact": compact_diffusion(jax.numpy.asarray(NODES), 0.1, 10 * cell_points(NODES)),
     "product": Product(
         Banded(np.stack([CHAIN.bands, 2 * CHAIN.bands])),
