@@ -9,6 +9,8 @@ import pytest
 from opjax._programs.compiling import free_programs, is_crowded
 
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_numpy_dtype_promotion", "strict")
 # Tests spend their time compiling, which this cuts to a third. Examples run without it.
 jax.config.update("jax_disable_most_optimizations", True)
 if jax.__version__.startswith("0.10."):  # halves the time to compile; other versions may lack it

@@ -7,8 +7,8 @@ from typing import Annotated
 import typer
 
 from opjax.cli._calibrate import check_outputs, report, write_picture
-from opjax.cli._table import print_table
 from opjax.cli._setup import complain, configure_jax
+from opjax.cli._table import print_table
 
 _PUTS = ((100.0, 0.25), (100.0, 1.0), (80.0, 1.0))
 

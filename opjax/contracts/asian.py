@@ -60,7 +60,7 @@ class Asian(AbstractComposed):
         )
 
     def value_from(self, pricer: Pricer) -> LevelPrice:
-        is_call = sign_of(self.kind) > 0
+        is_call = jnp.asarray(sign_of(self.kind) > 0, float)
         spot, is_log = pricer.market.checked_spot, self.average == "geometric"
 
         def measured(level: Array) -> Array:
@@ -69,9 +69,9 @@ class Asian(AbstractComposed):
         # An instant's integral is kept from being 0 / 0.
         instant = float(jnp.finfo(spot.dtype).eps)
         expiry = jnp.where(self.expiry > instant, self.expiry, instant)
-        weight = length_of(self.fixings) + self.include_spot
+        weight = jnp.asarray(length_of(self.fixings) + int(self.include_spot), float)
         weight = expiry if self.fixings.is_continuous else weight
-        known = self.include_spot * measured(spot)
+        known = float(self.include_spot) * measured(spot)
         if self.past_average is not None and self.past_weight is not None:
             weight += self.past_weight
             known += self.past_weight * measured(self.past_average)
@@ -96,7 +96,7 @@ class Asian(AbstractComposed):
         return LevelPrice(law.put(left) + is_call * (law.total - left * law.mass))
 
     def _floating(self, pricer: Pricer, rest: LevelSum, known: Array) -> Array:
-        is_put = sign_of(self.kind) < 0
+        is_put = jnp.asarray(sign_of(self.kind) < 0, float)
         if self.average == "arithmetic":
             gap = dataclasses.replace(rest, last=lambda state: -state.level, is_positive=False)
             law = pricer.law(gap, lambda _: -known)

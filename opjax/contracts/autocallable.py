@@ -72,16 +72,17 @@ class Autocallable(AbstractProduct):
             # A call on the last date only spares the loss, so the two levels make one step.
             safe = jnp.where(ends_on_a_date, jnp.minimum(self.put_level, calls[-1]), self.put_level)
             loss = (1 - reaches(state, safe)) * (1 - state.level / self.strike)
-            return self.notional * (1 - loss * (np.arange(groups * width) < width))
+            return self.notional * (1 - loss * (np.arange(groups * width) < width).astype(float))
 
         def observe(state: State, values: Values) -> Values:
             call, trigger = calls[state.index], triggers[state.index]
-            may_call = (state.index < length_of(self.observations) - 1) | ~ends_on_a_date
+            is_early = state.index < length_of(self.observations) - 1
+            may_call = (is_early | ~ends_on_a_date).astype(float)
             is_called, pays = may_call * reaches(state, call), reaches(state, trigger)
             both = may_call * reaches(state, jnp.maximum(call, trigger))
             reset = values[..., cleared]
             unpaid = values + values[..., cleared + self.memory] - reset
-            paid = self.notional * (pays * self.coupon * (1 + missed) + is_called)
+            paid = self.notional * (pays * self.coupon * (1.0 + missed) + is_called)
             return paid + (pays - both) * reset + (1 - pays - is_called + both) * unpaid
 
         def watch(state: State, values: Values) -> Values:

@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
@@ -109,7 +108,6 @@ def knocked_in(terms: Terms, levels: Levels, monitoring: Schedule, rebate: Array
 
 class _AbstractBarrier(AbstractProduct):
     option: AbstractOption | Payoff = part((AbstractOption, Payoff))
-    rebate: eqx.AbstractVar[Float[Array, ""]]
 
     def _knocked(
         self, terms: Terms, levels: Levels, knock: str, monitoring: Schedule, rebate: Array
@@ -127,9 +125,9 @@ class _AbstractBarrier(AbstractProduct):
         is_hit = is_watched & is_beyond(market.checked_spot, levels)
         return None if least is None else jnp.where(is_hit == (knock == "in"), least, 0.0)
 
-    def price_bounds(self, market: Market) -> Bounds:
+    def _bounds(self, market: Market, rebate: Array) -> Bounds:
         lower, upper = with_nothing(self.option.price_bounds(market))
-        return Bounds(lower, upper + self.rebate * dearest_bond(market, self.option.expiry))
+        return Bounds(lower, upper + rebate * dearest_bond(market, self.option.expiry))
 
 
 class Barrier(_AbstractBarrier):
@@ -166,6 +164,9 @@ class Barrier(_AbstractBarrier):
     def least_price(self, market: Market) -> ArrayLike | None:
         return self._least(market, self._levels, self.knock, self.monitoring)
 
+    def price_bounds(self, market: Market) -> Bounds:
+        return self._bounds(market, self.rebate)
+
 
 class DoubleBarrier(_AbstractBarrier):
     """A `Barrier` that is hit at `lower` and at `upper`."""
@@ -187,6 +188,9 @@ class DoubleBarrier(_AbstractBarrier):
 
     def least_price(self, market: Market) -> ArrayLike | None:
         return self._least(market, (self.lower, self.upper), self.knock, self.monitoring)
+
+    def price_bounds(self, market: Market) -> Bounds:
+        return self._bounds(market, self.rebate)
 
 
 def inner_option(contract: Any) -> Any:
@@ -218,7 +222,7 @@ class Touch(AbstractProduct):
         yield from schedule_rules("monitoring", self.monitoring, self.expiry)
 
     def terms(self, market: Market, detail: int) -> Terms:
-        on_hit = self.cash * (self.kind == "one_touch")
+        on_hit = self.cash * float(self.kind == "one_touch")
         waits = self.pay_at == "expiry"
 
         def rebate(time: ArrayLike) -> Array:

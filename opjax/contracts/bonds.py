@@ -202,7 +202,7 @@ class Convertible(AbstractComposed):
         def read(values: Array, spot: Array) -> Array:
             return values[0] + values[1 + firsts[:-1]]
 
-        spreads = self.credit_spread * (np.arange(1 + firsts[-1]) > 0)
+        spreads = self.credit_spread * (np.arange(1 + firsts[-1]) > 0).astype(float)
         return Terms(self.maturity, final, spreads.size, tuple(events), read, spreads=spreads)
 
     def price_bounds(self, market: Market) -> Bounds:

@@ -32,7 +32,7 @@ class ForwardStart(AbstractComposed):
     def value_from(self, pricer: Pricer) -> LevelPrice:
         def put(move: Move) -> Cases:
             is_high = move.ratio_above(self.moneyness)
-            gain = jnp.equal(move.index, 1) * (self.moneyness * move.before - move.after)
+            gain = jnp.where(move.index == 1, self.moneyness * move.before - move.after, 0)
             return [(1 - is_high, gain), (is_high, 0.0)]
 
         dates = Schedule(jnp.stack([self.start, self.expiry]))

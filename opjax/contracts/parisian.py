@@ -67,11 +67,13 @@ class Parisian(AbstractComposed):
             if is_continuous:
                 later = jnp.matmul(clocked, self._stage_law(state, stages), precision="highest")
                 # A reset is the barrier's own doing, which leaves no step here to smooth.
-                is_beyond = (gap > 0) if resets else state.positive(gap)
+                is_beyond = (gap > 0).astype(float) if resets else state.positive(gap)
                 return columns(values[..., :1], clocked + is_beyond * (later - clocked))
             spacing = self.monitoring.last(plain.expiry) / stages
-            is_short = jnp.arange(1, stages + 1) * spacing < self.window * (1 - 1e-6)
-            later = is_short * clocked[..., np.minimum(np.arange(stages) + 1, stages - 1)]
+            is_short = jnp.arange(1.0, stages + 1) * spacing < self.window * (1 - 1e-6)
+            later = jnp.where(
+                is_short, clocked[..., np.minimum(np.arange(stages) + 1, stages - 1)], 0
+            )
             inside = clocked[..., :1] if resets else clocked
             return columns(values[..., :1], inside + state.positive(gap) * (later - inside))
 
@@ -89,7 +91,9 @@ class Parisian(AbstractComposed):
         """
         mean = jnp.maximum(state.period * stages / self.window, 1e-30)
         ticks = np.arange(stages)
-        chances = jnp.exp(ticks * jnp.log(mean) - mean - np.vectorize(math.lgamma)(ticks + 1))
+        chances = jnp.exp(
+            ticks.astype(float) * jnp.log(mean) - mean - np.vectorize(math.lgamma)(ticks + 1)
+        )
         gained = ticks[:, None] - ticks
         return jnp.where(gained >= 0, chances[np.abs(gained)], 0)
 

@@ -130,7 +130,7 @@ class RateTARN(AbstractProduct):
         left = room * np.linspace(0, 1, _CELLS * detail + 1)
 
         def final(state: State) -> Values:
-            return columns(1 + self.guaranteed * left + 0 * state.level, 1.0)
+            return columns(1 + float(self.guaranteed) * left + 0 * state.level, 1.0)
 
         def fix(state: State, values: Values) -> Values:
             note, bond = values[..., :-1], values[..., -1:]

@@ -7,7 +7,7 @@ or tracks. Each function here maps the values just after a date to those just be
 import abc
 import dataclasses
 from collections.abc import Callable, Iterable
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -179,7 +179,8 @@ class AbstractContract(Checked):
         for module in checked_modules(self):
             pays_cash = getattr(module, "pays", "cash") == "cash"
             for name in ("notional", "face", "cash")[: 2 + pays_cash]:
-                if eqx.is_array(amount := getattr(module, name, None)) and amount.ndim == 0:
+                amount: Any = getattr(module, name, None)
+                if eqx.is_array(amount) and amount.ndim == 0:
                     return amount
         return 1.0 if market.spot is None else market.spot.max()
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
+from opjax._promotion import broadcasting, mixing_complex
 from opjax.generators.base import Banded, Dense
 from opjax.generators.diffusion import chord_slope, nearest_neighbours
 from opjax.generators.product import Product, plus_diagonal
@@ -87,7 +88,7 @@ class Dynamics:
         """The middle and length of each period of constant parameters from `start` to `horizon`."""
         cuts = self.model.breaks()
         if self.varies_continuously:
-            cuts = jnp.concatenate([cuts, horizon * np.arange(1, 8) / 8])
+            cuts = jnp.concatenate([cuts, horizon * np.arange(1.0, 8) / 8])
         if cuts.size == 0:
             return (horizon + start)[None] / 2, (horizon - start)[None]
         ends = jnp.append(
@@ -156,7 +157,7 @@ class Dynamics:
 
     def _noise(self, nodes: Array, scales: Array, time: ArrayLike, horizon: ArrayLike) -> Array:
         fastest = jax.lax.stop_gradient(jnp.sqrt(_MAX_VARIANCE / (horizon + 1e-12)))
-        return jnp.minimum(self.vols(nodes, scales, time), fastest) * nodes
+        return jnp.minimum(self.vols(nodes, scales, time), fastest) * nodes[None]
 
     def dense_jumps(
         self,
@@ -173,12 +174,12 @@ class Dynamics:
             clocks = jnp.stack(jnp.broadcast_arrays(parts.clock.nu_up, parts.clock.nu_down))
             motion = nearest_neighbours(nodes, 0.0, noise**2)
             spliced = splice_jumps(*gamma_rates(motion, clocks.reshape(2, -1), by_products)).matrix
-            drift = jnp.sum(spliced * (nodes - nodes[:, None]), axis=-1)
+            drift = jnp.sum(spliced * (nodes[None] - nodes[:, None])[None], axis=-1)
             total = spliced + nearest_neighbours(nodes, -drift, 0.0).to_dense()
         if parts.jumps is not None:
-            total += parts.jumps.matrix(nodes, max(_LEAST_ATOMS, nodes.size)) * self._jump_speed(
-                parts
-            )
+            total += parts.jumps.matrix(nodes, max(_LEAST_ATOMS, nodes.size))[
+                None
+            ] * self._jump_speed(parts)
         return total
 
     def generator(
@@ -199,7 +200,7 @@ class Dynamics:
         chain = self.regime_chain(grid, time)
         noise = self._noise(nodes, chain.vols, time, horizon)
         variance = noise**2 if self.today.clock is None else jnp.zeros_like(noise)
-        variance += extra_variance
+        variance += jnp.atleast_2d(extra_variance)
         within: Banded | Dense = nearest_neighbours(nodes, drift * nodes, variance, top=top)
         if dense_jumps is not None:
             within = Dense(within.to_dense() + dense_jumps)
@@ -210,6 +211,8 @@ class Dynamics:
         slope = chord_slope(nodes, noise)
         return Product(within, chain.rates.to_dense(), (chain.coupling.to_dense(), slope))
 
+    @broadcasting
+    @mixing_complex
     def block(
         self, z: Complex[Array, ""], grid: FactorGrid | None, time: ArrayLike
     ) -> Banded | Dense:
@@ -227,6 +230,7 @@ class Dynamics:
             return jnp.ones_like(z)
         return jnp.exp(self.jump_exponent(z, times, lengths))
 
+    @mixing_complex
     def jump_exponent(self, z: Array, times: Array, lengths: Array) -> Complex[Array, " z"]:
         """The log of `jump_moments`, for a model with jumps."""
 

@@ -21,6 +21,7 @@ from opjax._fields import (
     as_pytree,
     number,
 )
+from opjax._promotion import broadcasting, mixing_complex
 from opjax.generators.levy import jump_diffusion
 
 ABOVE_ONE = Domain("a number above 1, or spot has no mean", lower=1.0, strict=True)
@@ -40,6 +41,7 @@ class AbstractJumps(Checked):
     def cumulant(self, z: Complex[Array, " z"]) -> Complex[Array, " z"]:
         """log E exp(z X) for one year's jumps X, up to a multiple of z, for 0 <= Re z <= 1."""
 
+    @mixing_complex
     def exponent(self, z: Complex[Array, " z"]) -> Complex[Array, " z"]:
         """The cumulant of the compensated jumps: the generator's symbol on exp(z log S)."""
         values = self.cumulant(jnp.append(z, 1))
@@ -48,17 +50,19 @@ class AbstractJumps(Checked):
     def matrix(self, nodes: Float[Array, " n"], count: int) -> Float[Array, "n n"]:
         """The compensated jumps' generator on the `nodes` of spot, whose ends do not jump."""
         sizes, rates = self.atoms(count)
-        return jump_diffusion(nodes, 0.0, 0.0, nodes[:, None] * jnp.expm1(sizes), rates).matrix
+        return jump_diffusion(
+            nodes, 0.0, 0.0, nodes[:, None] * jnp.expm1(sizes)[None], rates
+        ).matrix
 
 
 def density_atoms(density: Callable[[Array], Array], down: Array, up: Array, count: int) -> Atoms:
     """Atoms even in log size for a density whose tails fall by e over `down` and `up`."""
     logs = np.linspace(np.log(2e-5), np.log(25.0), count)
     scales = jax.lax.stop_gradient(jnp.stack([-down, up]))
-    sizes = scales[:, None] * np.exp(logs)
+    sizes = scales[:, None] * np.exp(logs)[None]
     rates = density(sizes) * jnp.abs(sizes) * (logs[1] - logs[0])
     # Below the smallest atom the density is a power, so its variance is a geometric series.
-    variances = rates[:, :2] * np.exp(2 * logs[:2])
+    variances = rates[:, :2] * np.exp(2 * logs[None, :2])
     ratio = variances[:, 0] / jnp.where(variances[:, 1] > 0, variances[:, 1], 1)
     return sizes.ravel(), rates.at[:, 0].divide(1 - ratio).ravel()
 
@@ -153,6 +157,7 @@ class InverseGaussianJumps(AbstractJumps):
         angles = np.arange(0, 17, 0.25)
         weights = np.cosh(angles) * np.where(angles > 0, 0.25, 0.125)
 
+        @broadcasting
         def density(y: Array) -> Array:
             # K1(x) is the integral of exp(-x cosh t) cosh t, on which the trapezoid rule is exact.
             decay = self.alpha * jnp.abs(y)[..., None] * np.cosh(angles)
@@ -191,5 +196,5 @@ class LevyJumps(AbstractJumps):
 
     def cumulant(self, z: Complex[Array, " z"]) -> Complex[Array, " z"]:
         sizes, rates = self.atoms(512)
-        x = z[:, None] * sizes
-        return jnp.sum(rates * x * (_expm1_ratio(x) - 1), axis=1)
+        x = z[:, None] * sizes[None]
+        return jnp.sum(rates[None] * x * (_expm1_ratio(x) - 1), axis=1)

@@ -69,11 +69,13 @@ def _gaussian_nodes(
 ) -> Nodes:
     """Nodes for a mean that moves from `start` to `end`; `times` are the horizon and the focus.
 
-    If the state `is_rate`, discounting moves the paths that matter down, by about a bond's variance.
+    If the state `is_rate`, discounting weighs its low paths more, and the nodes follow them down.
     """
     floor = float(jnp.finfo(times.dtype).eps) ** (1 / 3)
     far, near = deviations = sigma * jnp.sqrt(_memory(2 * kappa, times)) + floor
-    fall, early_fall = jnp.minimum((sigma * _memory(kappa, times)) ** 2, 4 * deviations) * is_rate
+    fall, early_fall = jnp.minimum((sigma * _memory(kappa, times)) ** 2, 4 * deviations) * float(
+        is_rate
+    )
     lower, upper = jnp.minimum(start, end) - 6 * far - fall, jnp.maximum(start, end) + 6 * far
     width = 2 * jnp.maximum(near, far / 200) + jnp.abs(jnp.subtract(end, start))
     center = start - 0.4 * early_fall

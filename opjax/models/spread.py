@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from opjax._promotion import broadcasting
 from opjax.models.base import AbstractSpotModel, VolShifted
 from opjax.models.dynamics import Dynamics
 from opjax.models.volatility import LocalVol
@@ -79,7 +80,7 @@ def _diffusion_spread(
         nu = jnp.maximum(clock.nu_up.max(), clock.nu_down.max())
         score = jnp.sqrt(score**2 + _TAIL**2 * nu / (2 * lengths.sum()))
     slowness = 1 / (scales[1] * deviations.reshape(2, -1) + added + 1e-12)
-    crossed = jnp.cumsum((slowness[:, 1:] + slowness[:, :-1]) / 2 * np.diff(offsets), axis=1)
+    crossed = jnp.cumsum((slowness[:, 1:] + slowness[:, :-1]) / 2 * np.diff(offsets)[None], axis=1)
     if isinstance(dynamics.today.diffusion, LocalVol):
         # A fitted vol at spot swings with every quote. The average over a deviation, rounded,
         # keeps the lattice still, so that a refit moves the price as its gradient says.
@@ -92,6 +93,7 @@ def _diffusion_spread(
     return down, up, width
 
 
+@broadcasting
 def _with_jumps(
     dynamics: Dynamics,
     down: Array,

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
+from opjax._promotion import broadcasting, mixing_complex
 from opjax.lattice.interpolation import lagrange
 from opjax.propagators.squaring import product
 
@@ -37,6 +38,7 @@ class FourierSeries:
         return jnp.divide(2 * np.pi * self.turns, self.period)
 
     @property
+    @mixing_complex
     def exponents(self) -> Complex[Array, " count"]:
         return self.tilt - 1j * self.frequencies
 
@@ -48,6 +50,8 @@ class FourierSeries:
         taper = self.taper(self.turns)
         return jnp.divide(taper * np.where(self.turns > 0, 2, 1), self.period)
 
+    @broadcasting
+    @mixing_complex
     def at(self, transform: Complex[Array, " count"], x: ArrayLike) -> Float[Array, "*shape"]:
         """The function at any points."""
         # Writing each index in two digits leaves few sines to evaluate, and one matrix product.
@@ -58,6 +62,8 @@ class FourierSeries:
         units = product(jnp.exp(turn * self.turns[:base] - self.tilt * x), table.T)
         return jnp.sum(units * jnp.exp(turn * (base * np.arange(len(table)))), axis=-1).real
 
+    @broadcasting
+    @mixing_complex
     def masses(
         self, transform: Complex[Array, "*batch count"], lower: ArrayLike, cells: int
     ) -> Float[Array, "*batch cells"]:
@@ -68,6 +74,7 @@ class FourierSeries:
         series = jnp.fft.irfft(terms / np.where(self.turns > 0, 2.0, 1.0), cells)
         return series * jnp.exp(-self.tilt * self.period * (np.arange(cells) / cells))
 
+    @mixing_complex
     def integrator(
         self, values: Float[Array, "cells k"], lower: ArrayLike
     ) -> Complex[Array, "count k"]:
@@ -101,5 +108,5 @@ def gauss_thinning(
     nodes = jnp.asarray((np.polynomial.legendre.leggauss(few)[0] + 1) / 2)
     span = jnp.arcsinh(highest / core)
     shares = jnp.arcsinh(frequencies / core) / span
-    matrix = lagrange(nodes, jnp.minimum(shares, 1)) * (shares[:, None] <= 1 + 1e-6)
+    matrix = jnp.where(shares[:, None] <= 1 + 1e-6, lagrange(nodes, jnp.minimum(shares, 1)), 0)
     return core * jnp.sinh(span * nodes), matrix

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from opjax._devices import sharded
+from opjax._promotion import as_complex, mixing_complex
 from opjax.errors import check_size
 from opjax.generators.base import Dense
 from opjax.models.dynamics import Dynamics
@@ -51,10 +52,10 @@ def propagated(
 
             blocks = jax.vmap(block)(*batch)
             if isinstance(blocks, Dense) and size == 1:  # the kernel is a number
-                return jnp.exp(period[1] * blocks.matrix) * later, None
+                return jnp.exp(as_complex(period[1]) * blocks.matrix) * later, None
             return solver.propagator(blocks, period[1], work)(later), None
 
-        last = values * jnp.ones_like(batch[0])[:, None, None]
+        last = as_complex(values)[None] * jnp.ones_like(batch[0])[:, None, None]
         if periods[0].size == 1:
             return across(last, (periods[0][0], periods[1][0]))[0]
         return jax.lax.scan(across, last, periods, reverse=True)[0]
@@ -70,9 +71,9 @@ def chain_moments(
     start, z = dynamics.regime_start(grid), series.exponents
     if dynamics.has_factor:
         picked, interpolation = geometric_thinning(series.count, series.count // _THINNING)
-        z = z[0] + (z[1] - z[0]) * picked
+        z = z[0] + (z[1] - z[0]) * picked.astype(complex)
     moments = propagated(dynamics, z, grid, periods, jnp.ones((start.size, 1)), level)[..., 0]
-    moments = jnp.sum(moments * start, axis=1)
+    moments = jnp.sum(moments * as_complex(start)[None], axis=1)
     return product(jnp.asarray(interpolation), moments) if dynamics.has_factor else moments
 
 
@@ -122,15 +123,16 @@ def collocated_moments(
     # The value is about exponential in the factor, for which unstretched nodes are best.
     count = 4 * level.detail + 4
     grid = FactorGrid(reach, count, None if level.is_draft else np.inf)
-    z = series.tilt - 1j * waves
+    z = series.tilt - 1j * as_complex(waves)
     moments = propagated(dynamics, z, grid, periods, jnp.ones((count, 1)), level, uppers)[..., 0]
     starts = jax.vmap(lambda upper: dynamics.regime_start(grid.up_to(upper)))(uppers)
 
     # What is interpolated is the gap to Black's law, in the size that it has in a price.
+    @mixing_complex
     def black(z: Array) -> Array:
         return jnp.exp(z * (z - 1) * deviation**2 / 2)
 
-    gaps = (jnp.sum(moments * starts, axis=1) - black(z)) / (z * (z - 1))
+    gaps = (jnp.sum(moments * as_complex(starts), axis=1) - black(z)) / (z * (z - 1))
     gaps = product(interpolation, jnp.stack([gaps.real, gaps.imag], axis=1))
     z = series.exponents
     return black(z) + jax.lax.complex(*gaps.T) * z * (z - 1)

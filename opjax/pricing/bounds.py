@@ -52,7 +52,7 @@ def bounded(
     """
     fixed, price = jax.lax.stop_gradient((contract, market)), result.price
     lower, upper = _bounds(model, *fixed)
-    size, floor = abs(fixed[0]._size(fixed[1])), contract.least_price(market)
+    size, floor = jnp.abs(fixed[0]._size(fixed[1])), contract.least_price(market)
     lower = lower if floor is None else jnp.maximum(lower, floor)
     inside = jax.lax.stop_gradient(jnp.clip(price, lower, upper))
     move = inside - jax.lax.stop_gradient(price)

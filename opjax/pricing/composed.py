@@ -26,7 +26,7 @@ from opjax.pricing.fourier import has_blocks
 from opjax.pricing.level import Level
 from opjax.pricing.level_sums import level_sum_columns
 from opjax.pricing.move_sums import move_sum_columns
-from opjax.pricing.products import SPECTRAL_SHARE, terms_price
+from opjax.pricing.products import SPECTRAL_SHARE, lattice_share, terms_price
 from opjax.pricing.return_sums import return_sum_columns
 from opjax.pricing.sizes import MAX_COUNTED
 
@@ -83,10 +83,11 @@ class _Pricer:
 
     def _columns(self, total: LevelSum | MoveSum, algebra: Algebra) -> Float[Array, " columns"]:
         setting = self.market, self.level, self.elapsed
+        share = SPECTRAL_SHARE if self._has_blocks(total) else lattice_share(self.model)
+        self.correction_shares.append(share)
         if isinstance(total, LevelSum):
             return level_sum_columns(self.model, total, algebra, *setting)
         if self._has_blocks(total):
-            self.correction_shares.append(SPECTRAL_SHARE)
             return return_sum_columns(self._dynamics, total, algebra, *setting)
         return move_sum_columns(self.model, total, algebra, *setting)
 
@@ -136,13 +137,14 @@ class _Pricer:
         window = window_for(mean, deviation, reach, kinks and kinks(mean), least, most)
         exponents = window.exponents(self._frequencies(total))
         shift = jax.lax.stop_gradient(lowest)
-        algebra = Frequencies(jnp.append(exponents, jnp.ones(int(growth))), shift, counts)
-        columns, origin = self._columns(total, algebra), shift * length_of(total.dates)
+        algebra = Frequencies(jnp.append(exponents, jnp.ones(int(growth), complex)), shift, counts)
+        count = jnp.asarray(length_of(total.dates), float)
+        columns, origin = self._columns(total, algebra), shift * count
         transform, atoms = algebra.transform(columns), None
         if counts and isinstance(total, MoveSum):
             rise = 0.0 if total.highest is None else jnp.subtract(total.highest, lowest)
             atoms = (
-                lowest * length_of(total.dates) + rise * jnp.arange(counts),
+                lowest * count + rise * jnp.arange(float(counts)),
                 algebra.counted(columns),
             )
         cells = round(_CELLS * self.detail * reach / 9)
@@ -152,7 +154,7 @@ class _Pricer:
 
 def _bounds(total: LevelSum | MoveSum) -> tuple[Array, Array | None, Array | None, int]:
     """The least term, the least and greatest sum, and the number of atoms to keep exactly."""
-    zero, count, room = jnp.zeros(()), length_of(total.dates), total.dates.size
+    zero, count, room = jnp.zeros(()), jnp.asarray(length_of(total.dates), float), total.dates.size
     if isinstance(total, LevelSum):
         return zero, zero if total.is_positive else None, None, 0
     if total.lowest is None:

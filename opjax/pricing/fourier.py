@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from opjax._promotion import as_complex
 from opjax.contracts.terms import VanillaPayoff
 from opjax.market import Market
 from opjax.models.base import AbstractModel, AbstractSpotModel
@@ -64,7 +65,7 @@ class SpotLaw:
         now = 0.0 if elapsed is None else elapsed
         times, lengths = dynamics.periods(expiry)
         if elapsed is not None:
-            lengths -= elapsed * (jnp.arange(lengths.size) == jnp.argmax(lengths > 0))
+            lengths -= elapsed * (jnp.arange(lengths.size) == jnp.argmax(lengths > 0)).astype(float)
         count = _REGIME_FREQUENCIES if isinstance(dynamics.today.regimes, Regimes) else _FREQUENCIES
         count = (count // 2 if dynamics.suits_collocation else count) * level.detail
         has_cusp = is_antiperiodic and not level.is_draft and dynamics.is_pure_jump
@@ -104,7 +105,7 @@ class SpotLaw:
         """Nodes of spot, and today's price of one unit on each."""
         size, anchor = OVERSAMPLING * self.series.count, jax.lax.stop_gradient(self.forward)
         nodes = anchor * jnp.exp(-self.down + self.series.period * (np.arange(size) / size))
-        moments = self.moments * (self.forward / anchor) ** self.series.exponents
+        moments = self.moments * as_complex(self.forward / anchor) ** self.series.exponents
         chances = self.series.masses(moments, -self.down, size)
         # What lies outside the window is priced as linear: missing mass below, missing mean above.
         mass, mean = 1 - chances.sum(), self.forward - jnp.sum(chances * nodes)

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from opjax._promotion import broadcasting
 from opjax.contracts.schedule import Schedule
 from opjax.contracts.sums import LevelSum
 from opjax.contracts.terms import Event, State, Terms, Values
@@ -27,6 +28,7 @@ def level_sum_columns(
     is_integral = total.dates.is_continuous
     dates = Schedule(count=_DATES_PER_DETAIL * level.detail) if is_integral else total.dates
 
+    @broadcasting
     def add(state: State, values: Values, share: ArrayLike) -> Values:
         cases = [(indicator, share * value) for indicator, value in total.term(state)]
         return algebra.times(algebra.factor(cases), values)
@@ -36,6 +38,7 @@ def level_sum_columns(
             return add(state, values, 1.0)
         return add(state, values, jnp.where(state.index == dates.size - 1, 0.5, 1) * state.period)
 
+    @broadcasting
     def final(state: State) -> Values:
         values = algebra.unit if total.last is None else algebra.factor([(1.0, total.last(state))])
         return values * (1.0 if total.weight is None else total.weight(state))

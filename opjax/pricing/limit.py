@@ -73,7 +73,7 @@ def in_the_limit(
         limits, slopes = _geometric(found[0], found[1], lambda: on_level(arguments, doubled))
     else:
         limits, slopes = _algebraic(found if is_looped else [*found, on_level(arguments, finest)])
-    fields = [x for value, error in limits for x in (value, _with_rounding(value, error))]
+    fields: list = [x for value, error in limits for x in (value, _with_rounding(value, error))]
     slopes = slopes._replace(errors=jax.tree.map(_with_rounding, *slopes))
     return Valuation(*fields, _ran=Ran(coarsest.solvers.name)), slopes  # type: ignore[misc]
 
@@ -98,9 +98,9 @@ def _algebraic(found: list[LevelPrice]) -> tuple[list[tuple[Array, Array]], Slop
     if last.par is not None:
         limits.append(limit([level.par for level in found], last.par_truncation_error))
     each, form = [jax.tree.leaves(level.slopes) for level in found], jax.tree.structure(last.slopes)
-    unseen = jax.tree.leaves(last.slopes_truncation_error) or [0.0] * form.num_leaves
+    unseen = jax.tree.leaves(last.slopes_truncation_error) or [0.0] * len(each[0])
     slopes = [slope(*leaves) for leaves in zip(*each, unseen, strict=True)]
-    return limits, Slopes(*(form.unflatten(pair[i] for pair in slopes) for i in (0, 1)))
+    return limits, Slopes(*(jax.tree.unflatten(form, [pair[i] for pair in slopes]) for i in (0, 1)))
 
 
 def _geometric(

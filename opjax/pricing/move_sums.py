@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from opjax._promotion import broadcasting
 from opjax.contracts.schedule import Schedule, length_of
 from opjax.contracts.sums import Move, MoveSum
 from opjax.contracts.terms import Event, Terms, Values
@@ -50,10 +51,10 @@ def move_sum_columns(
     def factors(before: Array, index: ArrayLike) -> Float[Array, "#n n columns"]:
         ends, period = (
             (before[:, None, None], nodes[None, :, None]),
-            total.expiry / length_of(dates),
+            total.expiry / jnp.asarray(length_of(dates), float),
         )
         move = Move(*ends, index, period, plan.chain.smoothing)
-        return algebra.factor(total.term(move))
+        return algebra.factor(broadcasting(total.term)(move))
 
     def extended(kernel: Kernel, segment: Segments) -> Kernel:
         return jax.checkpoint(lambda k: transition(plan, segment).advance(k))(kernel)
@@ -84,7 +85,7 @@ def move_sum_columns(
 
         def drop(event: Event, kernel: Kernel, values: Values, segment: Segments) -> tuple:
             state = dataclasses.replace(plan.chain.state(segment.end), index=segment.date)
-            return event.update(state, kernel), values
+            return broadcasting(event.update)(state, kernel), values
 
         branches: list = [lambda kernel, values, _: (kernel, values)]
         branches += [*(functools.partial(drop, event) for event in plan.dated[:-1]), observe]

@@ -120,7 +120,7 @@ def padded_contract(contract: Any, limits: tuple[int, ...]) -> Any:
             continue
         extra = room_for(times.size, limits) - times.size
         changes[name] = PaddedSchedule(
-            _repeating_last(times, times.size + extra), used=np.int32(times.size)
+            _repeating_last(times, times.size + extra), used=np.int_(times.size)
         )
         for other in by_date:
             if (numbers := np.asarray(getattr(contract, other))).ndim:

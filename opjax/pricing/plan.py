@@ -74,7 +74,9 @@ def make_plan(
     if dates.is_even:
         segments = even_segments(terms.expiry, cuts, most_cuts)
     else:
-        breaks = jnp.concatenate([dates.breaks, terms.expiry * np.arange(1, most_cuts) / cuts])
+        breaks = jnp.concatenate(
+            [dates.breaks, terms.expiry * np.arange(1.0, most_cuts) / jnp.asarray(cuts, float)]
+        )
         segments = merged_segments(terms.expiry, schedules, breaks)
 
     if isinstance(model, AbstractRateModel):
@@ -122,7 +124,9 @@ def _focus(terms: Terms) -> Array:
     for dates in (event.dates for event in terms.events if event.dates.times is not None):
         times = dates.dates(terms.expiry)
         first = jnp.min(jnp.where(times > 0, times, terms.expiry)) + 1e-12
-        shares.append(first / (terms.expiry + 1e-12) * jnp.maximum(length_of(dates), 16))
+        shares.append(
+            first / (terms.expiry + 1e-12) * jnp.maximum(length_of(dates), 16).astype(float)
+        )
     return jax.lax.stop_gradient(jnp.sqrt(jnp.maximum(jnp.stack(shares).min(), 1 / 256)))
 
 

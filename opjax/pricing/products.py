@@ -6,12 +6,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from opjax._promotion import broadcasting
 from opjax.contracts.barrier import is_beyond
 from opjax.contracts.terms import AbstractProduct, State, Terms, VanillaPayoff
 from opjax.lattice.richardson import LevelPrice
 from opjax.market import Market
 from opjax.models.base import AbstractModel, AbstractSpotModel
 from opjax.models.dynamics import Dynamics
+from opjax.models.volatility import LocalVol
 from opjax.pricing.fourier import SpotLaw, has_blocks
 from opjax.pricing.level import Level
 from opjax.pricing.plan import make_plan
@@ -21,6 +23,8 @@ _FREE_WOBBLE = 0.4  # a free boundary crosses nodes all the time
 # Of a correction, where errors fall geometrically: three such levels can pass for second order.
 SPECTRAL_SHARE = 0.4
 _UNEVEN_SHARE = 0.06  # where the size of moves varies, and some cells are coarse beside them
+_KNOTTED_SHARE = 0.15  # a fitted surface bends within a cell
+_FREE_BOUNDARY_FACTOR = 1.7  # a free boundary then has few cells across it
 
 
 def fourier_dynamics(model: AbstractModel, market: Market) -> Dynamics | None:
@@ -57,7 +61,7 @@ def _by_frequencies(
         if isinstance(terms.final, VanillaPayoff):
             return terms.read(moved.vanillas(terms.final), market.checked_spot)
         nodes, prices = moved.state_prices()
-        payoffs = terms.final(State(nodes[:, None], terms.expiry))
+        payoffs = broadcasting(terms.final)(State(nodes[:, None], terms.expiry))
         return terms.read(jnp.sum(prices[:, None] * payoffs, 0), market.checked_spot)
 
     if level.is_draft or not dynamics.suits_collocation:
@@ -78,22 +82,25 @@ def terms_price(
     if is_final and terms.memory > 1:
         plan = make_plan(model, dataclasses.replace(terms, memory=1), market, level)
         prices = lattice_state_prices(plan, terms, elapsed)
-        columns = jnp.sum(prices[:, None] * terms.final(plan.chain.state(terms.expiry)), 0)
+        payoffs = broadcasting(terms.final)(plan.chain.state(terms.expiry))
+        columns = jnp.sum(prices[:, None] * payoffs, 0)
     else:
         columns = lattice_columns(make_plan(model, terms, market, level), terms, elapsed)
     price = terms.read(columns, spot)
     if elapsed is not None and knock is not None and knock.rebate_waits:
         is_hit = is_beyond(spot, (knock.lower, knock.upper))
         price = jnp.where(is_hit, price / market.discount(elapsed), price)
-    is_free = any(event.dates.is_continuous for event in terms.events)
-    result = LevelPrice(price, wobble=_FREE_WOBBLE) if is_free else LevelPrice(price)
-    if not isinstance(model, AbstractSpotModel):
-        return result
-    dynamics = Dynamics(model)
-    # Jumps or a second factor widen the lattice, which leaves few cells across a free boundary.
-    if is_free and (dynamics.has_dense_jumps or dynamics.has_factor):
-        return result._replace(correction_share=0.1)
-    return result if dynamics.is_lognormal else result._replace(correction_share=_UNEVEN_SHARE)
+    if not any(event.dates.is_continuous for event in terms.events):
+        return LevelPrice(price, correction_share=lattice_share(model))
+    share = _FREE_BOUNDARY_FACTOR * lattice_share(model)
+    return LevelPrice(price, correction_share=share, wobble=_FREE_WOBBLE)
+
+
+def lattice_share(model: AbstractModel) -> float:
+    """The `correction_share` of a price on a lattice."""
+    if not isinstance(model, AbstractSpotModel) or Dynamics(model).is_lognormal:
+        return 0.0
+    return _KNOTTED_SHARE if isinstance(model.parts(0.0).diffusion, LocalVol) else _UNEVEN_SHARE
 
 
 def product_price(

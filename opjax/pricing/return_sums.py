@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
+from opjax._promotion import broadcasting, mixing_complex
 from opjax.contracts.schedule import PaddedSchedule, Schedule, length_of
 from opjax.contracts.sums import Move, MoveSum
 from opjax.lattice.interpolation import point_mass
@@ -95,6 +96,7 @@ class _Returns:
         blocks = propagated(self.dynamics, self.block_z, self.grid, periods, identity, self.level)
         return _Period(blocks, self.dynamics.jump_moments(self.series.exponents, *periods))
 
+    @mixing_complex
     def from_today(self, first: _Period, elapsed: Array | None) -> _Period:
         """The first period from today's regime, less the time that has `elapsed`."""
         row, jumps = self.start[None], first.jumps
@@ -148,13 +150,19 @@ def return_sum_columns(
         returns: _Returns, period: _Period, before: Array, forward: Array, index: ArrayLike
     ) -> Array:
         after = forward * jnp.exp(returns.logs)[None, :, None]
-        move = Move(before.reshape(1, 1, 1), after, index, total.expiry / length_of(schedule))
-        means = returns.mean(period, algebra.factor(total.term(move))[0])
+        move = Move(
+            before.reshape(1, 1, 1),
+            after,
+            index,
+            total.expiry / jnp.asarray(length_of(schedule), float),
+        )
+        means = returns.mean(period, algebra.factor(broadcasting(total.term)(move))[0])
         if total.degree != 1:
             return means
         # Later terms grow with spot. A sum over the points would magnify the ringing in the tail.
         return jnp.concatenate([means, forward * period.blocks[-1, ..., None].real], axis=-1)
 
+    @broadcasting
     def carried(matrices: Float[Array, "*m m columns"], values: Array) -> Array:
         if total.degree != 1:
             return jnp.sum(algebra.times(matrices, values), axis=-2)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from opjax._loops import repeat
+from opjax._promotion import broadcasting
 from opjax.contracts.schedule import length_of
 from opjax.contracts.terms import Event, State, Terms, Values
 from opjax.lattice.interpolation import point_mass
@@ -57,11 +58,13 @@ def _rolled_back(
         return dataclasses.replace(state, smoothing=smoothing[..., None])
 
     def apply(event: Event, state: State, values: Values) -> Values:
-        return jnp.broadcast_to(event.update(state, values), values.shape)
+        return jnp.broadcast_to(broadcasting(event.update)(state, values), values.shape)
 
     def at_date(values: Values, segment: Segments, moves: Transition) -> Values:
         def happen(event: Event, values: Values) -> Values:
-            state = state_at(segment.end, terms.expiry / length_of(event.dates), moves)
+            state = state_at(
+                segment.end, terms.expiry / jnp.asarray(length_of(event.dates), float), moves
+            )
             return apply(event, dataclasses.replace(state, index=segment.date), values)
 
         if plan.is_even:
@@ -72,7 +75,7 @@ def _rolled_back(
 
     def across(rolled: Rolled, segment: Segments) -> Rolled:
         moves = shared or transition(plan, segment, knock)
-        period = segment.length / plan.instants
+        period = segment.length / jnp.asarray(plan.instants, float)
 
         def at_instant(values: Values, time: Array) -> Values:
             # Recomputing these many small arrays is cheaper than storing them for a gradient.
@@ -82,16 +85,16 @@ def _rolled_back(
             )
 
         def step(later: Rolled, back: Array) -> Rolled:
-            values, time = later.values, segment.end - back * period
+            values, time = later.values, segment.end - back.astype(float) * period
             if continuous:
                 recomputed = jax.checkpoint(at_instant, prevent_cse=False)
                 values = (recomputed if is_reversible else at_instant)(values, time)
             if knock is not None and knock.rebate is not None:
-                rebate = knock.rebate(state_at(time, period, moves))
+                rebate = broadcasting(knock.rebate)(state_at(time, period, moves))
                 values = jnp.where(chain.is_inside[:, None], values, rebate)
             values = moves.advance(values)
             if terms.spreads is not None:
-                values *= jnp.exp(-period * terms.spreads)
+                values *= jnp.exp(-period * terms.spreads[None, None])
             if later.growth is None:
                 return Rolled(values)
             growth = (values - later.values) / jnp.where(period > 0, period, 1)
@@ -150,7 +153,7 @@ def read_today(
     today = State(jnp.full((_READ_POINTS, 1), level), jnp.zeros(()), jnp.zeros((), int), 0.0, 0.0)
     for event in reversed(listed):
         values = jnp.broadcast_to(columns, (1, _READ_POINTS, columns.size))
-        before = jnp.broadcast_to(event.update(today, values), values.shape)[0, 0]
+        before = jnp.broadcast_to(broadcasting(event.update)(today, values), values.shape)[0, 0]
         columns = jnp.where(event.dates.dates(terms.expiry)[0] > 0, columns, before)
     return columns
 
@@ -192,7 +195,7 @@ def _generated(plan: Plan, terms: Terms, values: Values) -> Values:
     chain, live = plan.chain, jnp.argmax(plan.segments.length > 0)
     segment = jax.tree.map(lambda field: field[live], plan.segments)
     change = chain.generator(segment).killed(chain.short_rate(segment)).apply(values)
-    change = change if terms.spreads is None else change - terms.spreads * values
+    change = change if terms.spreads is None else change - terms.spreads[None, None] * values
     return _continued_to_barriers(plan, terms, change)
 
 
@@ -203,7 +206,7 @@ def _continued_to_barriers(plan: Plan, terms: Terms, change: Values) -> Values:
         return change
     inside = plan.chain.is_inside[:, None]
     if knock.rebate is not None:
-        rebate, today = knock.rebate, plan.chain.state(0.0)
+        rebate, today = broadcasting(knock.rebate), plan.chain.state(0.0)
         growth = jax.jvp(lambda t: rebate(dataclasses.replace(today, time=t)), (0.0,), (1.0,))[1]
         return jnp.where(inside, change, -growth)
     return jnp.where(inside, change, change[..., jnp.array([*range(knock.free), *knock.fallback])])
@@ -211,7 +214,7 @@ def _continued_to_barriers(plan: Plan, terms: Terms, change: Values) -> Values:
 
 def lattice_columns(plan: Plan, terms: Terms, elapsed: Array | None) -> Float[Array, " memory"]:
     """Today's value of each column."""
-    final = terms.final(plan.chain.state(terms.expiry))
+    final = broadcasting(terms.final)(plan.chain.state(terms.expiry))
     final = jnp.broadcast_to(final, (*jnp.shape(final)[:-2], plan.chain.nodes.size, terms.memory))
     # Near a free boundary the generator sees the kink of the last exercise, and not the trend.
     is_free = terms.exercise is not None and any(e.dates.is_continuous for e in terms.events)

@@ -1,7 +1,7 @@
 """One trade, twice: as opjax's arguments, and as a price that owes nothing to opjax."""
 
-from collections.abc import Callable
-from types import SimpleNamespace
+from collections.abc import Callable, Mapping
+from types import MappingProxyType, SimpleNamespace
 from typing import NamedTuple
 
 import opjax as ox
@@ -17,6 +17,7 @@ class Case(NamedTuple):
     Attributes:
         unit: What stands for spot in the tolerance, such as 1 for a note.
         precision: The oracle's own error, as a share of `unit`.
+        wobbles: The share by which a derivative may miss, if docs/accuracy.md lists it as rough.
     """
 
     numbers: dict[str, float]
@@ -25,6 +26,7 @@ class Case(NamedTuple):
     unit: float = 100.0
     accuracy: float = ONE_FACTOR
     precision: float = 1e-8
+    wobbles: Mapping[str, float] = MappingProxyType({})
 
     def arguments(self, numbers=None):
         return self.trade(SimpleNamespace(**(numbers or self.numbers)))

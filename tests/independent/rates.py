@@ -208,6 +208,7 @@ def snowball(p):
     {"first": 0.04, "strike": 0.06, "target": 0.075},
     lambda p: ox.RateTARN(3.0, 3, p.first, p.strike, p.target),
     unit=1,
+    wobbles={"target": 0.04, "first": 0.003},  # both move what is left of the target
 )
 def rate_tarn(p):
     def coupons(rates):

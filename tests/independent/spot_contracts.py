@@ -114,6 +114,7 @@ def barrier(p):
     MERTON,
     {"strike": 90.0, "low": 92.0, "high": 135.0, "rebate": 2.0},
     lambda p: ox.DoubleBarrier(call(p), p.low, p.high, "out", 2, p.rebate),
+    wobbles={"low": 0.01},  # within two cells of the strike
 )
 def double_barrier(p):
     def paid(s):

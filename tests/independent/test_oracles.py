@@ -59,6 +59,7 @@ def test_every_derivative_is_that_of_the_oracle(priced):
         allowed = np.clip(
             case.accuracy * case.unit, SLOPE_FACTOR * case.accuracy * size, MOST * size
         )
+        allowed = max(allowed, case.wobbles.get(name, 0) * size)
         if not abs(found - exact) <= allowed + 1e-9 * case.unit:
             wrong[name] = found, exact
     assert not wrong

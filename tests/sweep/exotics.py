@@ -1,6 +1,6 @@
 """Path-dependent prices beside seeded simulation, and beside a finer lattice.
 
-    python -m tests.sweep.exotics --seed 1 --draws 4 Heston Merton
+python -m tests.sweep.exotics --seed 1 --draws 4 Heston Merton
 """
 
 import argparse
