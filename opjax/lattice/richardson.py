@@ -33,7 +33,7 @@ class LevelPrice(NamedTuple):
     par: Array | None = None
     truncation_error: ArrayLike = 0.0
     par_truncation_error: ArrayLike = 0.0
-    correction_share: float = 0.0
+    correction_share: ArrayLike = 0.0
     nearby: Array | None = None
     slopes: Any = None
     slopes_truncation_error: Any = None

@@ -48,6 +48,8 @@ class Chain:
         is_dense: Whether the generator can move past the next node.
         smoothing: As in `State`: 0 if the nodes are the model's own states.
         last: If the nodes end in padding, the index of the last that is not.
+        peclet: How many times wider a cell is than the layer in which noise can beat the drift to a
+            barrier. Above 1 that layer is smeared, by the cell or by added variance.
     """
 
     nodes: Float[Array, " n"]
@@ -60,6 +62,7 @@ class Chain:
     is_dense: bool = False
     smoothing: float = 1.0
     last: ArrayLike | None = None
+    peclet: Array | None = None
 
     def state(self, time: ArrayLike) -> State:
         level = self.level(time)[:, None]
@@ -136,6 +139,14 @@ def spot_chain(
     is_constant = dynamics.model.breaks().size == 0 and not dynamics.varies_continuously
     constant_jumps = dense_jumps(0.0) if is_constant else None
 
+    own = spread.width**2 / (jax.lax.stop_gradient(horizon) + 1e-12)
+    peclet = None
+    if knock is not None:
+        cells = jnp.diff(logs)[jnp.clip(jnp.stack([inside[0], inside[1] - 1]), 0, logs.size - 2)]
+        is_met = np.array([knock.lower is not None, knock.upper is not None])
+        drift = market.carry(horizon) / (horizon + 1e-12)
+        peclet = jax.lax.stop_gradient(2 * abs(drift) * jnp.where(is_met, cells, 0).max() / own)
+
     def generator(segment: Segments) -> Product:
         time = segment.middle
         jumps = constant_jumps if is_constant else dense_jumps(time)
@@ -143,7 +154,6 @@ def spot_chain(
             return dynamics.generator(nodes, grid, time, 0.0, horizon, 0.0, jumps, last)
         drift = market.forward_rates(time)[1]
         # Central differences ring where drift swamps the model's own noise, so add some there.
-        own = spread.width**2 / (jax.lax.stop_gradient(horizon) + 1e-12)
         needed = jnp.abs(drift) * jnp.asarray(jnp.gradient(logs)) / 4
         extra = jax.lax.stop_gradient(jnp.maximum(needed - own, 0) * nodes**2)
         return dynamics.generator(nodes, grid, time, drift, horizon, extra, jumps, last)
@@ -161,6 +171,7 @@ def spot_chain(
         inside=inside,
         is_dense=is_dense,
         last=last,
+        peclet=peclet,
     )
 
 

@@ -73,9 +73,8 @@ class _Pricer:
         return -lower, upper, width
 
     def price(self, terms: Terms) -> Array:
-        result = terms_price(self.model, terms, self.market, self.level, self.elapsed)
-        self.correction_shares.append(result.correction_share)
-        return result.price
+        self.correction_shares.append(lattice_share(self.model))
+        return terms_price(self.model, terms, self.market, self.level, self.elapsed).price
 
     def _has_blocks(self, total: LevelSum | MoveSum) -> bool:
         is_in_returns = isinstance(total, MoveSum) and total.degree is not None

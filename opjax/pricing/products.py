@@ -1,6 +1,7 @@
 """Pricing contracts that describe themselves by `Terms`."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,12 +20,12 @@ from opjax.pricing.level import Level
 from opjax.pricing.plan import make_plan
 from opjax.pricing.rollback import lattice_columns, lattice_state_prices
 
-_FREE_WOBBLE = 0.4  # a free boundary crosses nodes all the time
+_FREE_SHARE, _FREE_WOBBLE = 0.05, 0.4  # a free boundary crosses nodes all the time
 # Of a correction, where errors fall geometrically: three such levels can pass for second order.
 SPECTRAL_SHARE = 0.4
 _UNEVEN_SHARE = 0.06  # where the size of moves varies, and some cells are coarse beside them
 _KNOTTED_SHARE = 0.15  # a fitted surface bends within a cell
-_FREE_BOUNDARY_FACTOR = 1.7  # a free boundary then has few cells across it
+_MOST_SHARE = 10.0  # where no level resolves a barrier
 
 
 def fourier_dynamics(model: AbstractModel, market: Market) -> Dynamics | None:
@@ -85,15 +86,18 @@ def terms_price(
         payoffs = broadcasting(terms.final)(plan.chain.state(terms.expiry))
         columns = jnp.sum(prices[:, None] * payoffs, 0)
     else:
-        columns = lattice_columns(make_plan(model, terms, market, level), terms, elapsed)
+        plan = make_plan(model, terms, market, level)
+        columns = lattice_columns(plan, terms, elapsed)
     price = terms.read(columns, spot)
     if elapsed is not None and knock is not None and knock.rebate_waits:
         is_hit = is_beyond(spot, (knock.lower, knock.upper))
         price = jnp.where(is_hit, price / market.discount(elapsed), price)
+    share: Any = lattice_share(model)
+    if plan.chain.peclet is not None:
+        share += jnp.clip(plan.chain.peclet - 1, 0, _MOST_SHARE)
     if not any(event.dates.is_continuous for event in terms.events):
-        return LevelPrice(price, correction_share=lattice_share(model))
-    share = _FREE_BOUNDARY_FACTOR * lattice_share(model)
-    return LevelPrice(price, correction_share=share, wobble=_FREE_WOBBLE)
+        return LevelPrice(price, correction_share=share)
+    return LevelPrice(price, correction_share=share + _FREE_SHARE, wobble=_FREE_WOBBLE)
 
 
 def lattice_share(model: AbstractModel) -> float:
