@@ -86,8 +86,8 @@ class _AbstractRealized(AbstractComposed):
         prices, pars = both(jnp.array([False, True]))
         prices *= self.notional
         if pars is None:
-            return LevelPrice(prices[0], None, jnp.ptp(prices))
-        return LevelPrice(prices[0], pars[0], jnp.ptp(prices), jnp.ptp(pars))
+            return LevelPrice(prices[0], None, abs(prices[1] - prices[0]))
+        return LevelPrice(prices[0], pars[0], abs(prices[1] - prices[0]), abs(pars[1] - pars[0]))
 
     def _capped_swap(
         self, pricer: Pricer, total: MoveSum, method: str, cap: Array, power: float

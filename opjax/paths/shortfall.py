@@ -164,16 +164,28 @@ def inverted(
     return ShortfallLaw(mass, total, put, window.lower, window.upper, cells)
 
 
+@jax.custom_jvp
+def _pearson_capped(m1: Array, m2: Array, m3: Array, cap: Array) -> Array:
+    return PearsonFit(m1, m2, m3).capped_mean(cap)
+
+
+@_pearson_capped.defjvp
+def _pearson_slope(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """Of first order only: JAX has no second derivative of the gamma law to its shape."""
+    held = jax.lax.stop_gradient(primals)
+    return _pearson_capped(*primals), jax.jvp(_pearson_capped.fun, held, tangents)[1]
+
+
 def fitted(moments: Float[Array, " 4"], cells: int, is_check: ArrayLike) -> ShortfallLaw:
     """The lognormal law with the first of these raw moments; as a check, Pearson's with all."""
     mass, mean = moments[0], jnp.maximum(moments[1] / moments[0], 0)
     second = jnp.maximum(moments[2] / mass, mean**2)
-    check = PearsonFit(*jax.lax.stop_gradient((mean, second, moments[3] / mass)))
 
     def put(strike: ArrayLike) -> Array:
         k = jnp.maximum(strike, jnp.finfo(mean.dtype).eps ** 2)
         main = LognormalFit(mean, second).capped_mean(k)
-        return mass * (k - jnp.where(is_check, check.capped_mean(jax.lax.stop_gradient(k)), main))
+        check = _pearson_capped(mean, second, moments[3] / mass, k)
+        return mass * (k - jnp.where(is_check, check, main))
 
     center, spread = jax.lax.stop_gradient((mean, jnp.sqrt(second - mean**2) + 1e-3 * mean + 1e-9))
     lower = jnp.maximum(center - 8 * spread, 0)

@@ -20,10 +20,11 @@ from opjax.pricing.level import Level
 from opjax.pricing.plan import make_plan
 from opjax.pricing.rollback import lattice_columns, lattice_state_prices
 
-_FREE_SHARE, _FREE_WOBBLE = 0.05, 0.4  # a free boundary crosses nodes all the time
+_FREE_SHARE, _FREE_WOBBLE = 0.15, 0.4  # a free boundary crosses nodes all the time
 # Of a correction, where errors fall geometrically: three such levels can pass for second order.
 SPECTRAL_SHARE = 0.4
-_UNEVEN_SHARE = 0.06  # where the size of moves varies, and some cells are coarse beside them
+_STEP_SHARE = 0.03  # a step between nodes errs by where it falls, as a lone kink hardly does
+_UNEVEN_SHARE = 0.09  # where the size of moves varies, and some cells are coarse beside them
 _KNOTTED_SHARE = 0.15  # a fitted surface bends within a cell
 _MOST_SHARE = 10.0  # where no level resolves a barrier
 
@@ -93,6 +94,8 @@ def terms_price(
         is_hit = is_beyond(spot, (knock.lower, knock.upper))
         price = jnp.where(is_hit, price / market.discount(elapsed), price)
     share: Any = lattice_share(model)
+    if is_final and isinstance(terms.final, VanillaPayoff):
+        share -= _STEP_SHARE
     if plan.chain.peclet is not None:
         share += jnp.clip(plan.chain.peclet - 1, 0, _MOST_SHARE)
     if not any(event.dates.is_continuous for event in terms.events):
@@ -103,7 +106,7 @@ def terms_price(
 def lattice_share(model: AbstractModel) -> float:
     """The `correction_share` of a price on a lattice."""
     if not isinstance(model, AbstractSpotModel) or Dynamics(model).is_lognormal:
-        return 0.0
+        return _STEP_SHARE
     return _KNOTTED_SHARE if isinstance(model.parts(0.0).diffusion, LocalVol) else _UNEVEN_SHARE
 
 
