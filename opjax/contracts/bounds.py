@@ -8,8 +8,6 @@ from jaxtyping import Array, ArrayLike, Float
 
 from opjax.market import Market
 
-_SHARES = np.linspace(0, 1, 9)  # of a contract's life, at which a curve's extreme is sought
-
 
 class Bounds(NamedTuple):
     """The least and the greatest price."""
@@ -28,9 +26,14 @@ def with_nothing(bounds: tuple[ArrayLike, ArrayLike]) -> Bounds:
     return Bounds(jnp.minimum(bounds[0], 0), jnp.maximum(bounds[1], 0))
 
 
+def _probes(expiry: Array) -> Float[Array, " times"]:
+    """The times at which a curve's extreme is sought."""
+    return expiry * np.linspace(0, 1, 9)
+
+
 def dearest_bond(market: Market, expiry: Array) -> Float[Array, ""]:
     """Today's value of one unit, paid at the best time up to `expiry`."""
-    return market.discount(expiry * _SHARES).max()
+    return market.discount(_probes(expiry)).max()
 
 
 def share_value(market: Market, time: ArrayLike) -> Array:
@@ -40,8 +43,8 @@ def share_value(market: Market, time: ArrayLike) -> Array:
 
 def dearest_share(market: Market, expiry: Array) -> Float[Array, ""]:
     """The same, at the best time up to `expiry`."""
-    return share_value(market, expiry * _SHARES).max()
+    return share_value(market, _probes(expiry)).max()
 
 
 def highest_forward(market: Market, expiry: Array) -> Float[Array, ""]:
-    return market.checked_spot * jnp.exp(market.carry(expiry * _SHARES).max())
+    return market.checked_spot * jnp.exp(market.carry(_probes(expiry)).max())

@@ -60,7 +60,7 @@ def _figures(result: Any) -> Figures:
 
 def _valuation(figures: Figures) -> Valuation:
     fields: Any = map(figures.get, ("price", "error", "par", "par_error"))
-    return Valuation(*fields, Ran(figures.get("solver")), figures["_negligible"])  # type: ignore[call-arg]
+    return Valuation(*fields, Ran(figures.get("solver")), figures.get("_negligible"))  # type: ignore[call-arg]
 
 
 def _on_each_device(function: Callable[[Arguments], Figures], batch: Arguments) -> Figures:
