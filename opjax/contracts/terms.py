@@ -122,6 +122,18 @@ class VanillaPayoff:
         return state.maximum(self.sign * (state.level - self.strikes), 0.0)
 
 
+@dataclasses.dataclass(frozen=True)
+class DigitalPayoff:
+    """Likewise, the amount `cash` or with None the asset, wherever `option` ends in the money."""
+
+    option: VanillaPayoff
+    cash: Array | None
+
+    def __call__(self, state: State) -> Values:
+        is_paid = state.positive(self.option.sign * (state.level - self.option.strikes))
+        return (state.level if self.cash is None else self.cash) * is_paid
+
+
 def _first_column(values: Float[Array, " memory"], level: Array) -> Array:
     return values[0]
 

@@ -11,7 +11,15 @@ from jaxtyping import Array, ArrayLike, Float
 from opjax._fields import NON_NEGATIVE, REAL, TIME, Rule, as_pytree, choice, number
 from opjax.contracts.bounds import Bounds, dearest_bond, dearest_share, share_value
 from opjax.contracts.schedule import Schedule, schedule, schedule_rules
-from opjax.contracts.terms import AbstractProduct, Event, State, Terms, Values, VanillaPayoff
+from opjax.contracts.terms import (
+    AbstractProduct,
+    DigitalPayoff,
+    Event,
+    State,
+    Terms,
+    Values,
+    VanillaPayoff,
+)
 from opjax.market import Market
 
 
@@ -91,10 +99,7 @@ class Digital(AbstractOption):
     cash: Float[Array, ""] = number(REAL, default=1.0)
 
     def terms(self, market: Market, detail: int) -> Terms:
-        def final(state: State) -> Values:
-            amount = self.cash if self.pays == "cash" else state.level
-            return amount * state.positive(self._gain(state.level))
-
+        final = DigitalPayoff(self._payoff, self.cash if self.pays == "cash" else None)
         return Terms(self.expiry, final, self.strike.size, read=self._read)
 
     def price_bounds(self, market: Market) -> Bounds:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from opjax._promotion import as_complex
-from opjax.contracts.terms import VanillaPayoff
+from opjax.contracts.terms import DigitalPayoff, VanillaPayoff
 from opjax.market import Market
 from opjax.models.base import AbstractModel, AbstractSpotModel
 from opjax.models.dynamics import Dynamics
@@ -100,6 +100,14 @@ class SpotLaw:
         return self.discount * (
             jnp.where(jnp.greater(payoff.sign, 0), self.forward, strikes) - least
         )
+
+    def digitals(self, payoff: DigitalPayoff) -> Float[Array, " strikes"]:
+        """Today's prices, from the slope of the options' prices in their strikes."""
+        sign, strikes = payoff.option.sign, payoff.option.strikes
+        prices, slopes = jax.jvp(
+            lambda at: self.vanillas(VanillaPayoff(sign, at)), (strikes,), (jnp.ones_like(strikes),)
+        )
+        return sign * (prices - strikes * slopes if payoff.cash is None else -payoff.cash * slopes)
 
     def state_prices(self) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
         """Nodes of spot, and today's price of one unit on each."""

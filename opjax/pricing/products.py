@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from opjax._promotion import broadcasting
 from opjax.contracts.barrier import is_beyond
-from opjax.contracts.terms import AbstractProduct, State, Terms, VanillaPayoff
+from opjax.contracts.terms import AbstractProduct, DigitalPayoff, State, Terms, VanillaPayoff
 from opjax.lattice.richardson import LevelPrice
 from opjax.market import Market
 from opjax.models.base import AbstractModel, AbstractSpotModel
@@ -54,14 +54,15 @@ def state_prices(
 def _by_frequencies(
     dynamics: Dynamics, terms: Terms, market: Market, level: Level, elapsed: Array | None
 ) -> LevelPrice:
-    law = SpotLaw.of(
-        dynamics, market, terms.expiry, level, elapsed, isinstance(terms.final, VanillaPayoff)
-    )
+    has_strikes = isinstance(terms.final, VanillaPayoff | DigitalPayoff)
+    law = SpotLaw.of(dynamics, market, terms.expiry, level, elapsed, has_strikes)
 
     def price(shift: Array) -> Array:
         moved = dataclasses.replace(law, forward=law.forward * jnp.exp(shift * law.width))
         if isinstance(terms.final, VanillaPayoff):
             return terms.read(moved.vanillas(terms.final), market.checked_spot)
+        if isinstance(terms.final, DigitalPayoff):
+            return terms.read(moved.digitals(terms.final), market.checked_spot)
         nodes, prices = moved.state_prices()
         payoffs = broadcasting(terms.final)(State(nodes[:, None], terms.expiry))
         return terms.read(jnp.sum(prices[:, None] * payoffs, 0), market.checked_spot)

@@ -191,6 +191,8 @@ def _priced(
                 for place, trade in (due[i] for i in alike):
                     yield place, FailedTrade(trade.id, fault) if fault else (trade, figures)
                 advance(len(alike))
+            if not sound:
+                return
 
 
 def book_rows(

@@ -36,9 +36,10 @@ def test_a_step_between_nodes_costs_fourth_order():
     assert worst(64) / worst(128) > 14
 
 
-def test_the_error_estimate_holds_at_first_order_too():
+def test_the_error_estimate_holds_at_lower_orders_too():
     sizes = (2, 3, 4)
     limit, error = extrapolate([jnp.asarray(1 + 1 / n**2 - 3 / n**4) for n in sizes], sizes)
     assert limit == pytest.approx(1, abs=1e-13)
-    limit, error = extrapolate([jnp.asarray(1 + 1 / n) for n in sizes], sizes)
-    assert error <= abs(limit - 1) <= 3 * error
+    for order in (0.5, 1, 1.5):
+        limit, error = extrapolate([jnp.asarray(1 + n**-order) for n in sizes], sizes)
+        assert abs(limit - 1) <= error <= 2 * abs(limit - 1)

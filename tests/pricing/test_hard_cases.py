@@ -8,6 +8,7 @@ swaptions' from Jamshidian's decomposition; the convertible's from Gaussian step
 import numpy as np
 import pytest
 from scipy.special import ndtr
+from scipy.stats import gamma
 
 import opjax as ox
 
@@ -63,6 +64,23 @@ def test_a_short_option_that_starts_late():
 def test_gamma_beside_the_cusp_of_pure_jumps(model, option, market, exact):
     (row,) = ox.price_book([option], model, market, greeks=True).rows
     assert_right(row["gamma"], row["gamma_error"], exact, 1e-3 * exact, precision=1e-3 * exact)
+
+
+@slow
+@pytest.mark.parametrize("pays", ["cash", "asset"])
+def test_digitals_beside_that_cusp(pays):
+    """Given the gamma clock spot is lognormal, so the price is an integral over the clock."""
+    sigma, nu, theta, expiry = 0.1457, 0.1259, -0.3032, 2 / 365
+    strikes = np.array([99.0, 100.1, 100.15, 100.17, 100.25])
+    clock = gamma.ppf((np.arange(400_000) + 0.5) / 400_000, expiry / nu, scale=nu)[:, None] + 1e-300
+    mean = expiry / nu * np.log1p(-nu * (theta + sigma**2 / 2)) + theta * clock
+    tilt = (pays == "asset") * sigma**2 * clock
+    amounts = 100 * np.exp(mean + tilt / 2) if pays == "asset" else 100
+    exact = np.mean(amounts * ndtr((np.log(100 / strikes) + mean + tilt) / sigma / clock**0.5), 0)
+    digitals = ox.Digital("call", strikes, expiry, pays, 100.0)
+    result = ox.evaluate(ox.VarianceGamma(sigma, nu, theta), digitals, FORWARD)
+    for found in zip(result.price, result.error, exact, strict=True):
+        assert_right(*found, 1e-3, precision=3e-4)
 
 
 def test_theta_beside_an_exercise_boundary():
