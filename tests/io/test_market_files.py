@@ -13,7 +13,9 @@ slow = pytest.mark.validate
         ("spx_cboe_2022-02-04.csv", 20514, 8500, "2022-02-04", (0.0, 0.025)),
         ("spx_cboe_2026-03-13_near_money.csv", 1944, 900, "2026-03-13", (0.03, 0.05)),
         ("spx_cboe_2011-01-24_oldest_layout.csv", 1920, 750, "2011-01-24", (0.0, 0.02)),
-        ("aapl_cboe_2019-08-23_quotedata.dat", 1398, 550, "2019-08-23", (0.01, 0.03)),
+        pytest.param(
+            "aapl_cboe_2019-08-23_quotedata.dat", 1398, 550, "2019-08-23", (0.01, 0.03), marks=slow
+        ),
         ("dax_2002-07-05_vols_quantlib_weeks.csv", 104, 104, "None", (0.034, 0.041)),
         ("sx5e_2010-03-01_vols.csv", 155, 155, "None", (0.0, 0.0)),
         pytest.param(

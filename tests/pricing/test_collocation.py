@@ -63,6 +63,7 @@ def test_a_later_period_may_be_far_wilder_than_the_first():
     np.testing.assert_allclose(prices, [30.98, 6.37, 0.16], atol=5e-3)
 
 
+@pytest.mark.validate
 def test_vega_is_that_of_a_chain():
     """Collocation would be 2% low, as a shift in vol is not smooth in variance."""
     model, call = ox.Heston(0.04, 1.5, 0.04, 0.5, -0.7), ox.European("call", 100.0, 1.0)

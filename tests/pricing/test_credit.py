@@ -81,6 +81,7 @@ def test_tranches_of_unequal_names_match_enumeration():
         assert (np.abs(got - exact) < 3 * error + 2e-6).all()
 
 
+@pytest.mark.validate
 @pytest.mark.parametrize("tie", TIES)
 def test_tranche_losses_never_fall_and_add_up_to_the_pool(tie):
     dates = np.linspace(0.1, 8.0, 25)

@@ -44,7 +44,7 @@ QUICK = set(diagonal())
 BOTH = {  # one for each kind of generator
     ("CEV", "American"),
     ("Kou", "Barrier"),
-    ("Heston", "Cliquet"),
+    ("Heston", "European"),
     ("GammaRegimes", "European"),
     ("LatticeModel", "Asian"),
     ("HullWhite", "BondOption"),
@@ -87,7 +87,7 @@ def test_the_solvers_agree(model, contract):
 
 @pytest.mark.parametrize(
     "name",
-    [quick_if(type(m) in (ox.CEV, ox.Kou), type(m).__name__) for m in SPOT_MODELS],
+    [quick_if(type(m) is ox.CEV, type(m).__name__) for m in SPOT_MODELS],
 )
 def test_forward_parity_and_order_of_exercise(name):
     model = MODELS[name]

@@ -143,6 +143,7 @@ def test_prices_hold_on_both_sides_of_an_edge(monkeypatch, count):
     assert_same_price(monkeypatch, surface(count, count - 8), autocall(count), market)
 
 
+@pytest.mark.validate
 def test_every_sensitivity_keeps_its_value_and_its_shape(monkeypatch):
     market = ox.Market(100.0, curve(3), 0.01, [(0.4, 1.0)])
     assert_same_risk(monkeypatch, surface(3, 5), put([90.0, 100.0, 105.0]), market)

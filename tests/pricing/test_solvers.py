@@ -104,6 +104,7 @@ def test_that_search_finds_the_solves_of_stepping(model):
         assert SOLVES.search(program)
 
 
+@pytest.mark.validate
 def test_squaring_in_float32():
     exact = ox.evaluate(HESTON, CALL, MARKET)
     with jax.enable_x64(False):
@@ -153,7 +154,9 @@ def test_refusals_name_the_remedy():
                 call(HESTON, CALL, MARKET, solver=wrong)
 
 
-@SOLVERS
+@pytest.mark.parametrize(
+    "solver", [pytest.param(ox.Squaring(), marks=pytest.mark.validate), ox.Stepping()]
+)
 def test_every_entry_takes_the_solver(solver):
     model = ox.BlackScholes(0.2)
     report = ox.risk(model, CALL, MARKET, solver=solver)
