@@ -165,6 +165,10 @@ class Terms:
     def __post_init__(self) -> None:
         object.__setattr__(self, "expiry", jnp.asarray(self.expiry, float))
 
+    @property
+    def _has_continuous_events(self) -> bool:
+        return any(event.dates.is_continuous for event in self.events)
+
 
 class AbstractContract(Checked):
     """A description of cash flows, as a pytree."""

@@ -37,7 +37,7 @@ class LevelPrice(NamedTuple):
     nearby: Array | None = None
     slopes: Any = None
     slopes_truncation_error: Any = None
-    wobble: float = 0.08
+    wobble: ArrayLike = 0.08
 
 
 def extrapolate(

@@ -78,6 +78,11 @@ def in_the_limit(
     return Valuation(*fields, _ran=Ran(coarsest.solvers.name)), slopes  # type: ignore[misc]
 
 
+def per_price(array: ArrayLike, slope: Array) -> Array:
+    """`array`, which has one entry or one for each price, with the further axes of `slope`."""
+    return jnp.reshape(array, jnp.shape(array) + (1,) * (slope.ndim - jnp.ndim(array)))
+
+
 def _with_rounding(value: Array, error: Array) -> Array:
     rounding = max(64 * float(jnp.finfo(value.dtype).eps), _LEAST_ERROR) * abs(value)
     return jax.lax.stop_gradient(error + rounding)
@@ -88,11 +93,12 @@ def _algebraic(found: list[LevelPrice]) -> tuple[list[tuple[Array, Array]], Slop
 
     def limit(values: Sequence, truncation_error: ArrayLike) -> tuple[Array, Array]:
         value, error = extrapolate(values, SIZES)
-        return value, error + truncation_error + last.correction_share * abs(value - values[-1])
+        share = per_price(last.correction_share, value)
+        return value, error + truncation_error + share * abs(value - values[-1])
 
     def slope(coarse: Array, middle: Array, fine: Array, unseen: Array) -> tuple[Array, Array]:
         spread = abs(middle - coarse) + abs(fine - middle)
-        return limit((coarse, middle, fine), abs(unseen) + last.wobble * spread)
+        return limit((coarse, middle, fine), abs(unseen) + per_price(last.wobble, fine) * spread)
 
     limits = [limit([level.price for level in found], last.truncation_error)]
     if last.par is not None:

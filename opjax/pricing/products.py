@@ -99,7 +99,7 @@ def terms_price(
         share -= _STEP_SHARE
     if plan.chain.peclet is not None:
         share += jnp.clip(plan.chain.peclet - 1, 0, _MOST_SHARE)
-    if not any(event.dates.is_continuous for event in terms.events):
+    if not terms._has_continuous_events:
         return LevelPrice(price, correction_share=share)
     return LevelPrice(price, correction_share=share + _FREE_SHARE, wobble=_FREE_WOBBLE)
 
@@ -118,4 +118,11 @@ def product_price(
     level: Level,
     elapsed: Array | None,
 ) -> LevelPrice:
-    return terms_price(model, contract.terms(market, level.detail), market, level, elapsed)
+    terms = contract.terms(market, level.detail)
+    result, floor = terms_price(model, terms, market, level, elapsed), contract.least_price(market)
+    if floor is None or not terms._has_continuous_events:
+        return result
+    # Where waiting for even one period loses, the free boundary is behind, and does no harm.
+    is_held = (result.price >= floor) | jnp.less_equal(floor, 0)
+    share, wobble = (jnp.where(is_held, x, 0) for x in (result.correction_share, result.wobble))
+    return result._replace(correction_share=share, wobble=wobble)

@@ -217,7 +217,7 @@ def lattice_columns(plan: Plan, terms: Terms, elapsed: Array | None) -> Float[Ar
     final = broadcasting(terms.final)(plan.chain.state(terms.expiry))
     final = jnp.broadcast_to(final, (*jnp.shape(final)[:-2], plan.chain.nodes.size, terms.memory))
     # Near a free boundary the generator sees the kink of the last exercise, and not the trend.
-    is_free = terms.exercise is not None and any(e.dates.is_continuous for e in terms.events)
+    is_free = terms.exercise is not None and terms._has_continuous_events
     growth = jnp.zeros(()) if is_free and elapsed is not None else None
     today, _ = _rolled_back(plan, terms, Rolled(final, growth), None)
     return read_today(plan, terms, today.values, elapsed, today.growth)

@@ -19,7 +19,7 @@ from opjax.market import Curve, Market
 from opjax.models.base import AbstractModel
 from opjax.pricing.bounds import bounded, first_within_bounds
 from opjax.pricing.level import Level, levels
-from opjax.pricing.limit import Slopes, in_the_limit
+from opjax.pricing.limit import Slopes, in_the_limit, per_price
 from opjax.pricing.methods import can_loop, method_for
 from opjax.pricing.padding import padded
 from opjax.pricing.rough import is_rough, warn_if_rough
@@ -223,21 +223,16 @@ def sensitivities(
         slopes = _on_floor(slopes, differentiated(least).slopes, is_floored)
     valid = nan_if_invalid(model, contract, market)
     factor = jnp.where(jnp.isnan(result.price), jnp.nan, valid)
-    values, errors = jax.tree.map(lambda x: x * _per_price(factor, x), slopes)
+    values, errors = jax.tree.map(lambda x: x * per_price(factor, x), slopes)
     result = jax.tree.map(lambda x: x * valid, result)
     greek_errors = GreekErrors(**{name: errors[name] for name in _GREEKS if name in errors})
     return Risk(**vars(result), **values, errors=greek_errors)
 
 
-def _per_price(array: Array, slope: Array) -> Array:
-    """`array`, which has one entry for each price, with the further axes of `slope`."""
-    return array.reshape(array.shape + (1,) * (slope.ndim - array.ndim))
-
-
 def _on_floor(slopes: Slopes, floor: Any, is_floored: Array) -> Slopes:
     """The floor's slopes where a price is on it. Their gap to the lattice's counts as error."""
     values = jax.tree.map(
-        lambda own, least: jnp.where(_per_price(is_floored, own), least, own), slopes.values, floor
+        lambda own, least: jnp.where(per_price(is_floored, own), least, own), slopes.values, floor
     )
     return Slopes(values, jax.tree.map(lambda new, own, e: e + abs(new - own), values, *slopes))
 
