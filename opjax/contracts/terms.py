@@ -130,7 +130,7 @@ class DigitalPayoff:
     cash: Array | None
 
     def __call__(self, state: State) -> Values:
-        is_paid = state.positive(self.option.sign * (state.level - self.option.strikes))
+        is_paid = state.positive(jnp.multiply(self.option.sign, state.level - self.option.strikes))
         return (state.level if self.cash is None else self.cash) * is_paid
 
 

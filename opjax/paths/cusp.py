@@ -33,7 +33,7 @@ class Cusp:
     @staticmethod
     def beyond(series: FourierSeries, log_transform: OfExponents) -> "Cusp":
         bands = _BANDS if jnp.finfo(series.frequencies.dtype).bits == 64 else 1
-        periods = series.period * jnp.asarray(float(_ZOOM) ** -np.arange(1, bands + 1))
+        periods = jnp.multiply(series.period, float(_ZOOM) ** -np.arange(1, bands + 1))
         low, high = series.count // _ZOOM, series.count // 2
 
         def band(period: Array) -> tuple[Array, Array]:
