@@ -34,6 +34,7 @@ _DATES = 32  # times size squared stand for a continuous sum, which they miss at
 _CHAIN_CELLS = 8  # of a second factor, for each unit of detail
 # For each unit of detail. One period's kink is not smoothed by the others, and takes few columns.
 _PLAIN_FREQUENCIES, _FREQUENCIES, _LONE_FREQUENCIES, _BLOCKS = 32, 128, 1024, 16
+_PEAKED_FREQUENCIES = 384  # where vol can vanish, a return's law peaks between its floor and cap
 _FEW_PERIODS = 16  # these can each afford matrices for their own carry
 
 
@@ -75,6 +76,7 @@ class _Returns:
         # A normal law needs few points, unless a floor and a cap leave only a narrow part of it.
         is_plain = parts.jumps is None and parts.regimes is None and not total.has_atoms
         count = _PLAIN_FREQUENCIES if is_plain else _FREQUENCIES
+        count = _PEAKED_FREQUENCIES if total.has_atoms and dynamics.has_factor else count
         count = _LONE_FREQUENCIES if total.uses_index and not is_plain else count
         down, up = ((1 + 0.1 * level.size) * side for side in (spread.down, spread.up))
         series = FourierSeries(down + up, count * level.detail)
