@@ -26,14 +26,14 @@ def with_nothing(bounds: tuple[ArrayLike, ArrayLike]) -> Bounds:
     return Bounds(jnp.minimum(bounds[0], 0), jnp.maximum(bounds[1], 0))
 
 
-def _probes(expiry: Array) -> Float[Array, " times"]:
-    """The times at which a curve's extreme is sought."""
-    return expiry * np.linspace(0, 1, 9)
+def _turning_points(market: Market, expiry: Array) -> Float[Array, " times"]:
+    """Rates are flat between these times, so any extreme lies on one."""
+    return jnp.append(expiry * np.arange(2.0), jnp.minimum(market.breaks(), expiry))
 
 
 def dearest_bond(market: Market, expiry: Array) -> Float[Array, ""]:
     """Today's value of one unit, paid at the best time up to `expiry`."""
-    return market.discount(_probes(expiry)).max()
+    return market.discount(_turning_points(market, expiry)).max()
 
 
 def share_value(market: Market, time: ArrayLike) -> Array:
@@ -43,8 +43,8 @@ def share_value(market: Market, time: ArrayLike) -> Array:
 
 def dearest_share(market: Market, expiry: Array) -> Float[Array, ""]:
     """The same, at the best time up to `expiry`."""
-    return share_value(market, _probes(expiry)).max()
+    return share_value(market, _turning_points(market, expiry)).max()
 
 
 def highest_forward(market: Market, expiry: Array) -> Float[Array, ""]:
-    return market.checked_spot * jnp.exp(market.carry(_probes(expiry)).max())
+    return market.checked_spot * jnp.exp(market.carry(_turning_points(market, expiry)).max())

@@ -66,11 +66,14 @@ class Lookback(AbstractComposed):
         return moved
 
     def price_bounds(self, market: Market) -> Bounds:
+        # A floating strike that is fixed before expiry may end on the wrong side of spot.
+        is_watched_to_end = self.monitoring.last(self.expiry) >= self.expiry * (1 - 1e-7)
+        lower = jnp.where(is_watched_to_end | (self.strike is not None), 0.0, -jnp.inf)
         if self._sign > 0:  # a maximum may have any mean
-            return Bounds(0.0)
+            return Bounds(lower)
         if self.strike is None:
-            return Bounds(0.0, share_value(market, self.expiry))
-        return Bounds(0.0, market.discount(self.expiry) * self.strike)
+            return Bounds(lower, share_value(market, self.expiry))
+        return Bounds(lower, market.discount(self.expiry) * self.strike)
 
     def value_from(self, pricer: Pricer) -> LevelPrice:
         sign, bond = self._sign, pricer.bond(self.expiry)

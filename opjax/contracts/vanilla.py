@@ -59,7 +59,9 @@ class AbstractOption(AbstractProduct):
     def _bounds(self, market: Market, share: Array, bond: Array) -> Bounds:
         """From the value of a forward, up to that of the `share` or the strike's `bond`."""
         is_call, discount = sign_of(self.kind) > 0, market.discount(self.expiry)
-        bought = discount * (market.forward(self.expiry) - self.strike)
+        later = self.expiry * (1 + 2e-7)  # a dividend within round-off of expiry is paid
+        forward = market.forward(later) * jnp.exp(market.carry(self.expiry) - market.carry(later))
+        bought = discount * (forward - self.strike)
         sold = discount * self.strike - share_value(market, self.expiry)
         lower = jnp.maximum(jnp.where(is_call, bought, sold), 0)
         return Bounds(lower, jnp.where(is_call, share, bond * self.strike))

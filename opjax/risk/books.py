@@ -188,6 +188,7 @@ def _priced(
                     sound += [due[i] for i in alike]
                     continue
                 fault = OUTSIDE_BOUNDS if fault and factor > 1 else fault
+                figures = figures if fault else figures | {"_resolution": factor * resolution}
                 for place, trade in (due[i] for i in alike):
                     yield place, FailedTrade(trade.id, fault) if fault else (trade, figures)
                 advance(len(alike))
@@ -210,7 +211,8 @@ def book_rows(
             continue
         trade, figures = answer
         if tolerance is not None:
-            finer = refined(_valuation(figures), *_arguments(trade), tolerance, resolution, solver)
+            first, used = _valuation(figures), figures["_resolution"]
+            finer = refined(first, *_arguments(trade), tolerance, used, solver)
             figures = figures | _figures(finer)
         if note := rough_note(_valuation(figures)):
             figures = figures | {"warning": note}

@@ -89,6 +89,31 @@ def test_a_subclass_that_pays_otherwise_does_not_inherit_the_bounds():
     assert float(ox.price(MODEL, Geared("call", 100.0, 1.0), MARKET)) == pytest.approx(300)
 
 
+SAGGING = ox.Market(100.0, ox.Curve([0.5, 10.0], [-0.0075, 0.02]))
+
+
+@pytest.mark.parametrize(
+    ("contract", "market", "price"),
+    [
+        (ox.Lookback("put", expiry=1.0, monitoring=[0.05, 0.1]), ox.Market(100.0, 0.05), -1.7),
+        (
+            ox.Touch("one_touch", 10.0, upper=60.0, pay_at="hit", monitoring=[0.5, 10.0]),
+            SAGGING,
+            1.0036,
+        ),
+        (
+            ox.European("call", 50.0, 0.3),
+            ox.Market(100.0, 0.02, dividends=[(0.1 + 0.2, 3.0)]),
+            47.3,
+        ),
+    ],
+    ids=["a strike fixed early", "a discount above 1 for a while", "a dividend on expiry"],
+)
+def test_odd_prices_that_are_right_lie_within_bounds(contract, market, price):
+    lower, upper = contract.price_bounds(market)
+    assert float(lower) <= price <= float(upper)
+
+
 ANY_MODEL = {"spot": "Kou", "any": "Kou", "rate": "HullWhite"}
 ANY_MODEL |= {"assets": "CorrelatedAssets", "credit": "CreditPool"}
 
