@@ -22,8 +22,6 @@ from opjax.contracts.terms import (
 )
 from opjax.market import Market
 
-_SETTLING_PERIODS = 3
-
 
 def sign_of(side: Any) -> Any:
     """+1 for the words that look to a rise in the underlying, else -1. A sign stays as it is."""
@@ -70,18 +68,13 @@ class AbstractOption(AbstractProduct):
         dearest = dearest_share(market, self.expiry), dearest_bond(market, self.expiry)
         return self._bounds(market, *dearest)
 
-    def _with_exercise(self, dates: Schedule, market: Market) -> Terms:
+    def _with_exercise(self, dates: Schedule) -> Terms:
         def exercise(state: State) -> Values:
             return self._gain(state.level)
 
         def decide(state: State, values: Values) -> Values:
             # The payoff at expiry already holds that date's decision.
-            last = self.expiry * (1 - 1e-6)
-            # Its kink's weights dip below the gain, and must spread before they are compared with
-            # it. Waiting so briefly costs a holder nothing, unless a dividend may fall due.
-            if dates.is_continuous and market.dividends is None and not state.is_exact:
-                last -= _SETTLING_PERIODS * state.period
-            is_early = state.time < last
+            is_early = state.time < self.expiry * (1 - 1e-6)
             return jnp.where(is_early, state.maximum(exercise(state), values), values)
 
         events = (Event(dates, decide),)
@@ -121,7 +114,7 @@ class American(AbstractOption):
     """A call or put that can be exercised at any time up to `expiry`, in years."""
 
     def terms(self, market: Market, detail: int) -> Terms:
-        return self._with_exercise(Schedule(), market)
+        return self._with_exercise(Schedule())
 
     def least_price(self, market: Market) -> ArrayLike:
         return self._intrinsic(market)
@@ -140,7 +133,7 @@ class Bermudan(AbstractOption):
         return schedule_rules("exercise_dates", self.exercise_dates, self.expiry)
 
     def terms(self, market: Market, detail: int) -> Terms:
-        return self._with_exercise(self.exercise_dates, market)
+        return self._with_exercise(self.exercise_dates)
 
     def least_price(self, market: Market) -> ArrayLike:
         return self._intrinsic(market) if self.exercise_dates.is_continuous else 0.0

@@ -20,7 +20,8 @@ from opjax.pricing.level import Level
 from opjax.pricing.plan import make_plan
 from opjax.pricing.rollback import lattice_columns, lattice_state_prices
 
-_FREE_WOBBLE = 0.4  # a free boundary crosses nodes all the time
+# Near expiry a free boundary moves faster than any level resolves, which they all miss alike.
+_FREE_SHARE, _FREE_WOBBLE = 0.17, 0.7
 # Of a correction, where errors fall geometrically: three such levels can pass for second order.
 SPECTRAL_SHARE = 0.4
 _STEP_SHARE = 0.03  # a step between nodes errs by where it falls, as a lone kink hardly does
@@ -101,7 +102,7 @@ def terms_price(
         share += jnp.clip(plan.chain.peclet - 1, 0, _MOST_SHARE)
     if not terms._has_continuous_events:
         return LevelPrice(price, correction_share=share)
-    return LevelPrice(price, correction_share=share, wobble=_FREE_WOBBLE)
+    return LevelPrice(price, correction_share=share + _FREE_SHARE, wobble=_FREE_WOBBLE)
 
 
 def lattice_share(model: AbstractModel) -> float:
