@@ -104,7 +104,7 @@ SAGGING = ox.Market(100.0, ox.Curve([0.5, 10.0], [-0.0075, 0.02]))
         (
             ox.European("call", 50.0, 0.3),
             ox.Market(100.0, 0.02, dividends=[(0.1 + 0.2, 3.0)]),
-            47.3,
+            47.3171,
         ),
     ],
     ids=["a strike fixed early", "a discount above 1 for a while", "a dividend on expiry"],
