@@ -10,6 +10,7 @@ import numpy as np
 from opjax import models
 from opjax._fields import Domain
 from opjax.calibration._smiles import Rows, at_the_money
+from opjax.calibration._target_guesses import target_guesses
 from opjax.calibration.quotes import Quotes
 from opjax.calibration.targets import Targets
 from opjax.errors import OpjaxError
@@ -67,16 +68,6 @@ def held_by_default(kind: type) -> tuple[str, ...]:
     return ("leverage.vols[0, 1]",) if kind is models.StochasticLocalVol else ()
 
 
-def _rate_guesses(kind: type, quotes: Quotes | Targets) -> dict[str, Any]:
-    rate = max(-math.log(float(quotes.market.discount(5.0))) / 5, 0.01)
-    sigmas: dict[type, float] = {
-        models.BlackKarasinski: 0.25,
-        models.CIR: 0.06,
-        models.Jacobi: 0.06,
-    }
-    return {"r0": rate, "theta": rate, "kappa": 0.1, "sigma": sigmas.get(kind, 0.01)}
-
-
 def _inside(domain: Domain) -> float:
     if math.isfinite(domain.lower) and math.isfinite(domain.upper):
         return (domain.lower + domain.upper) / 2
@@ -90,7 +81,7 @@ def guess(
 ) -> AbstractModel:
     """Each field's default, else a value usual for its name, else one inside its domain."""
     is_rate = issubclass(kind, AbstractRateModel)
-    usual = _rate_guesses(kind, quotes) if is_rate else _spot_guesses(kind, quotes, fixed)
+    usual = target_guesses(kind, quotes) if is_rate else _spot_guesses(kind, quotes, fixed)
     refusal = f"{kind.__name__} has no starting guess"
     remedy = "pass an instance to start from"
     is_built_in = getattr(models, kind.__name__, None) is kind
