@@ -15,6 +15,7 @@ from opjax.models import *  # noqa: F403
 from opjax.pricing import Valuation, evaluate, par, price
 from opjax.pricing.bootstrap import bootstrap_hazards
 from opjax.pricing.boundary import exercise_boundary
+from opjax.pricing.surface import Smiles, surface
 from opjax.propagators import propagator
 from opjax.risk import (
     BookValues,
@@ -42,6 +43,7 @@ __all__ = [
     "OpjaxError",
     "Quotes",
     "Risk",
+    "Smiles",
     "Squaring",
     "Stepping",
     "Targets",
@@ -65,6 +67,7 @@ __all__ = [
     "read_trades",
     "risk",
     "save",
+    "surface",
 ]
 __all__ += contracts.__all__
 __all__ += models.__all__

@@ -9,9 +9,9 @@ from jaxtyping import Array, Float, Int
 from opjax.calibration._objective import Objective, VolScale
 from opjax.calibration._optimize import Problem
 from opjax.lattice.interpolation import interpolate
-from opjax.pricing.dupire import later_calls
+from opjax.pricing.dupire import later_options
 from opjax.propagators.squaring import product
-from opjax.solvers import AbstractSolver
+from opjax.solvers import AbstractSolver, Workload
 
 _FENCE, _FENCE_STIFFNESS = np.log(4.0), 0.1
 
@@ -44,7 +44,10 @@ class Slice(Problem):
 
     def later_calls(self, x: Float[Array, " knots"]) -> Float[Array, " nodes"]:
         slowness = jnp.exp(-2 * (x[self.below] + self.share * jnp.diff(x, append=0)[self.below]))
-        return later_calls(self.nodes, self.calls, slowness, self.drift, self.length, self.solver)
+        work = Workload(1, 1, self.nodes.size)
+        return later_options(
+            self.nodes, self.calls[:, None], slowness, self.drift, self.length, self.solver, work
+        )[:, 0]
 
     def errors(self, x: Float[Array, " knots"]) -> tuple[Array, tuple[Array, Array]]:
         calls, terms = self.later_calls(x), self.scale.terms

@@ -1,18 +1,20 @@
-"""European quotes under any spot model: one law of spot for each expiry."""
+"""European quotes under any spot model, laid out as the rows of a `surface`."""
 
 from typing import NamedTuple
 
-import jax
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from opjax.calibration._objective import BlackTerms, VolScale
-from opjax.calibration._pricers import Pricer, Value
 from opjax.calibration.quotes import Quotes
-from opjax.contracts.terms import AbstractProduct, Terms, VanillaPayoff
 from opjax.market import Market
+from opjax.models.base import AbstractModel
+from opjax.pricing.level import Level, draft, levels
+from opjax.pricing.surface import smiles_on
 from opjax.solvers import AbstractSolver
+from opjax.solvers.choice import SolverName
 
 
 class Rows(NamedTuple):
@@ -43,43 +45,36 @@ def rounded(scale: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
     return 2 ** (np.round(8 * np.log2(scale)) / 8)
 
 
-def _flattened(market: Market, expiry: Array) -> Market:
-    """Flat curves with the same forward and discount, so that one generator serves to `expiry`."""
-    rate = -jnp.log(market.discount(expiry)) / expiry
-    return Market(market.spot, rate, rate - market.carry(expiry) / expiry, market.dividends)
+class SmilePricer(eqx.Module):
+    """Prices quotes by `surface`. It has the methods of a `Pricer`."""
 
-
-class _Smile(AbstractProduct):
-    """Calls and puts of one expiry."""
-
-    expiry: Array
-    sign: Float[Array, " slots"]
-    strike: Float[Array, " slots"]
-
-    def terms(self, market: Market, detail: int) -> Terms:
-        payoff = VanillaPayoff(self.sign, self.strike)
-        return Terms(self.expiry, payoff, self.strike.size, read=lambda values, _: values)
-
-
-class SmilePricer(Pricer):
-    smiles: _Smile
+    market: Market
+    expiries: Float[np.ndarray, " expiries"]
+    strikes: Float[np.ndarray, "expiries slots"]
     slots: Int[np.ndarray, " quotes"]
     scale: VolScale
+    resolution: int = eqx.field(static=True)
+    solver: AbstractSolver | None = eqx.field(static=True)
 
     @staticmethod
     def of(quotes: Quotes, resolution: int, solver: AbstractSolver | None) -> "SmilePricer":
         rows, terms = Rows.of(quotes), BlackTerms.of(quotes)
-        columns = np.where(terms.is_call, 1.0, -1.0), np.asarray(terms.strike)
-        smiles = _Smile(rows.times, *(column[rows.members] for column in columns))  # type: ignore[arg-type]
-        scale, slots = VolScale.around(np.asarray(quotes.vol), terms), np.flatnonzero(rows.is_real)
-        return SmilePricer(quotes.market, resolution, solver, smiles, slots, scale)
+        grid = rows.times, np.asarray(terms.strike)[rows.members], np.flatnonzero(rows.is_real)
+        scale = VolScale.around(np.asarray(quotes.vol), terms)
+        return SmilePricer(quotes.market, *grid, scale, resolution, solver)
 
-    def each(self, value: Value, is_rough: bool = False) -> Float[Array, " quotes"]:
-        def prices(smile: _Smile) -> Array:
-            market = _flattened(self.market, smile.expiry) if is_rough else self.market
-            return value(smile, market).price
+    def _on(self, model: AbstractModel, each: list[Level]) -> tuple[Array, SolverName | None]:
+        grid = map(jnp.asarray, (self.expiries, self.strikes))
+        smiles = smiles_on(model, self.market, *grid, each)
+        calls, puts = (prices.ravel()[self.slots] for prices in (smiles.calls, smiles.puts))
+        name = None if smiles.solver is None else SolverName(smiles.solver)
+        return jnp.where(self.scale.terms.is_call, calls, puts), name
 
-        return jax.lax.map(prices, self.smiles).ravel()[self.slots]
+    def rough(self, model: AbstractModel) -> Float[Array, " quotes"]:
+        return self._on(model, [draft(self.resolution, self.solver)])[0]
+
+    def accurate(self, model: AbstractModel) -> tuple[Float[Array, " quotes"], SolverName | None]:
+        return self._on(model, levels(self.resolution, self.solver))
 
     def quoted(self, prices: Float[Array, " quotes"]) -> Float[Array, " quotes"]:
         return self.scale.vols(prices)

@@ -22,9 +22,9 @@ from opjax.calibration.quotes import Quotes
 from opjax.errors import OpjaxError
 from opjax.generators.compact import cell_points
 from opjax.models import LocalVol
-from opjax.pricing.dupire import period_workload, todays_calls
+from opjax.pricing.dupire import todays_options
 from opjax.propagators.squaring import product
-from opjax.solvers import AbstractSolver
+from opjax.solvers import AbstractSolver, Workload
 from opjax.solvers.choice import cheapest
 
 _CELLS = 192
@@ -70,8 +70,11 @@ class Surface(NamedTuple):
         lengths = np.diff(rows.times, prepend=0)
         forwards = np.asarray(terms.forward)[rows.members[:, 0]]
         drifts = np.diff(np.log(forwards), prepend=np.log(spot)) / lengths
-        points, calls = np.log(cell_points(nodes)), todays_calls(nodes, spot)
-        solver = solver or cheapest(lambda _: period_workload(nodes.size))
+        points, calls = (
+            np.log(cell_points(nodes)),
+            todays_options(nodes, 1.0 * (nodes == spot))[:, 0],
+        )
+        solver = solver or cheapest(lambda _: Workload(1, 1, nodes.size))
         floor = np.asarray(VolScale.around(objective.values, terms).floor)
         slices = []
         for i, row in enumerate(rows.members):

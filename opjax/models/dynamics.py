@@ -42,6 +42,11 @@ class Dynamics:
         return self.today.jumps is not None or self.today.clock is not None
 
     @property
+    def is_plain_diffusion(self) -> bool:
+        """Whether spot only diffuses, with no second factor."""
+        return self.today.regimes is None and not self.has_dense_jumps
+
+    @property
     def is_lognormal(self) -> bool:
         return self.is_scale_free and self.today.jumps is None and self.today.regimes is None
 

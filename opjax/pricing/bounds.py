@@ -18,8 +18,8 @@ from opjax.models.base import AbstractModel
 from opjax.models.lattice import LatticeModel
 from opjax.pricing.limit import Valuation
 
-_OVERSHOOT = 1e-3  # of a contract's size: a price that passes a bound by more has broken down
-_NEGLIGIBLE = 1e-5  # of that size: what the default lattice aims for, however small the price
+OVERSHOOT = 1e-3  # of a contract's size: a price that passes a bound by more has broken down
+NEGLIGIBLE = 1e-5  # of that size: what the default lattice aims for, however small the price
 REFINEMENTS = (1, 2, 4)  # of the resolution, tried in turn on a price outside its bounds
 OUTSIDE_BOUNDS = (
     "the price lies outside the contract's no-arbitrage bounds, on finer lattices too; check the "
@@ -60,9 +60,9 @@ def bounded(
     if floor is not None:  # a price that cannot be told from exercise takes the greeks of exercise
         is_floored = result.price < floor + jnp.where(jnp.greater(floor, 0), 0.1 * result.error, 0)
         price = jnp.where(is_floored, floor, price)
-    price *= jnp.where(abs(move) <= _OVERSHOOT * jnp.maximum(size, abs(inside)), 1.0, jnp.nan)
+    price *= jnp.where(abs(move) <= OVERSHOOT * jnp.maximum(size, abs(inside)), 1.0, jnp.nan)
     error = jnp.maximum(result.error, abs(move))
-    negligible = jnp.full_like(move, _NEGLIGIBLE * size)
+    negligible = jnp.full_like(move, NEGLIGIBLE * size)
     return dataclasses.replace(result, price=price, error=error, _negligible=negligible), is_floored
 
 

@@ -100,8 +100,9 @@ def spot_chain(
     knock: Knock | None,
     level: Level,
     mesh: Mesh,
+    logs: Float[Array, " n"] | None = None,
 ) -> Chain:
-    """A spot model on a lattice.
+    """A spot model on a lattice: its own, or with no barrier one given in log(S / spot).
 
     Where returns do not depend on spot and no barrier is fixed in it, the lattice moves with the
     forward, so that no drift can dominate. Only barriers give the nodes a gradient.
@@ -115,9 +116,12 @@ def spot_chain(
     lower, upper, width = log_range(spread, *jax.lax.stop_gradient((market, horizon)), moves)
     pins = [] if knock is None else [x for x in (knock.lower, knock.upper) if x is not None]
     pins = [jnp.log(pin / anchor) for pin in pins]
-    logs, inside, last = _on_level(
-        lambda own: _log_nodes(lower, upper, width * mesh.focus, pins, knock, mesh, own), level
-    )
+    if logs is None:
+        logs, inside, last = _on_level(
+            lambda own: _log_nodes(lower, upper, width * mesh.focus, pins, knock, mesh, own), level
+        )
+    else:
+        inside, last = (-1, logs.size), None
     nodes = anchor * jnp.exp(logs)
     if mesh.is_collocated:
         grid = collocation_grid(dynamics, horizon, mesh.factor_nodes, _COLLOCATION_CORE, level)

@@ -79,7 +79,7 @@ def can_loop(
     rely on a lattice with no padding, and a fine lattice spends its time running, not compiling.
     """
     if isinstance(model, AbstractSpotModel):
-        is_tridiagonal = model.parts(0.0).regimes is None and not Dynamics(model).has_dense_jumps
+        is_tridiagonal = Dynamics(model).is_plain_diffusion
     else:
         is_tridiagonal = isinstance(model, AbstractRateModel)
     is_small = resolution <= 2 and (solver is None or type(solver) is Stepping)

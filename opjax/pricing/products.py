@@ -52,7 +52,7 @@ def state_prices(
     return plan.chain.level(expiry), lattice_state_prices(plan, terms, elapsed)
 
 
-def _by_frequencies(
+def by_frequencies(
     dynamics: Dynamics, terms: Terms, market: Market, level: Level, elapsed: Array | None
 ) -> LevelPrice:
     has_strikes = isinstance(terms.final, VanillaPayoff | DigitalPayoff)
@@ -82,7 +82,7 @@ def terms_price(
     spot, knock = jnp.zeros(()) if market.spot is None else market.spot, terms.knock
     is_final = not terms.events and knock is None and terms.spreads is None
     if is_final and (dynamics := fourier_dynamics(model, market)):
-        return _by_frequencies(dynamics, terms, market, level, elapsed)
+        return by_frequencies(dynamics, terms, market, level, elapsed)
     if is_final and terms.memory > 1:
         plan = make_plan(model, dataclasses.replace(terms, memory=1), market, level)
         prices = lattice_state_prices(plan, terms, elapsed)

@@ -148,7 +148,7 @@ def read_today(
     if not listed:
         return columns
     position = chain.position(0.0)
-    level = position + jnp.sum(_reading(chain, position) * (chain.level(0.0) - chain.nodes))
+    level = position + jnp.sum(reading(chain, position) * (chain.level(0.0) - chain.nodes))
     # With every node at today's level, each comparison is decided exactly.
     today = State(jnp.full((_READ_POINTS, 1), level), jnp.zeros(()), jnp.zeros((), int), 0.0, 0.0)
     for event in reversed(listed):
@@ -158,7 +158,8 @@ def read_today(
     return columns
 
 
-def _reading(chain: Chain, position: Array, *ends: Any) -> Float[Array, " n"]:
+def reading(chain: Chain, position: Array, *ends: Any) -> Float[Array, " n"]:
+    """The row that reads values at `position`, from the nodes between the indices `ends`."""
     ends = ends or (0, chain.last)
     if chain.smoothing:
         return point_mass(chain.nodes, position, _READ_POINTS, *ends)
@@ -180,12 +181,12 @@ def _interpolated(
     chain = plan.chain
     position = chain.position(0.0 if elapsed is None else elapsed)
     values = jnp.sum(chain.regime_start[:, None, None] * values, axis=0)
-    free = jnp.sum(_reading(chain, position)[:, None] * values, axis=0)
+    free = jnp.sum(reading(chain, position)[:, None] * values, axis=0)
     if terms.knock is None:
         return free
     top = len(values) - 1 if chain.last is None else chain.last
     first, last = jnp.maximum(chain.inside[0], 0), jnp.minimum(chain.inside[1], top)
-    weights = _reading(chain, position, first, last)
+    weights = reading(chain, position, first, last)
     bound = jnp.sum(weights[:, None] * values, axis=0)
     return jnp.where(jnp.arange(free.size) < terms.knock.free, free, bound)
 

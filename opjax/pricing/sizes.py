@@ -49,7 +49,7 @@ MAX_COUNTED = 64  # periods whose atoms are kept; with more, hardly any path is 
 _EXERCISE_STRETCHES = 16
 _VARYING_STRETCHES = 8  # for each unit of detail, over which a time-dependent generator is frozen
 _ADI_STRETCHES = 12  # into which uneven dates are cut at least, for steps of a like length
-_EXACT_CHAIN_RESOLUTION = 64  # a model that is a chain needs time steps that are exact to round-off
+EXACT_CHAIN_RESOLUTION = 64  # a model that is a chain needs time steps that are exact to round-off
 
 
 class Dates(NamedTuple):
@@ -148,7 +148,7 @@ def sizes_for(
     nodes = mesh.cells * level.detail + 1 + 2 * margin(level)
     if isinstance(model, LatticeModel):
         nodes, is_dense = model.levels.size, isinstance(model.rates, Dense)
-        resolution *= _EXACT_CHAIN_RESOLUTION
+        resolution *= EXACT_CHAIN_RESOLUTION
 
     stretches = instants = 1
     if dates.varies:

@@ -11,7 +11,7 @@ from opjax.generators.product import Product
 from opjax.pricing.plan import Plan
 from opjax.pricing.timeline import Segments
 from opjax.propagators.pade import Step
-from opjax.solvers import Stepping
+from opjax.solvers import AbstractSolver, Stepping, Workload
 
 
 class Transition(NamedTuple):
@@ -19,6 +19,16 @@ class Transition(NamedTuple):
 
     advance: Step
     exit_rates: Float[Array, "m n"]
+
+
+def product_propagator(
+    generator: Product, time: Array, solver: AbstractSolver, work: Workload
+) -> Step:
+    """exp(`time` L) on (m, n, k) values."""
+    is_lone = generator.switching is None
+    operator = jax.tree.map(lambda rates: rates[0], generator.within) if is_lone else generator
+    advance = solver.propagator(operator, time, work)
+    return lambda values: advance(values.reshape(generator.size, -1)).reshape(values.shape)
 
 
 def transition(plan: Plan, segment: Segments, knock: Knock | None = None) -> Transition:
@@ -30,10 +40,7 @@ def transition(plan: Plan, segment: Segments, knock: Knock | None = None) -> Tra
         work = work._replace(pace=work.pace._replace(share=segment.share))
 
     def propagator(product: Product) -> Step:
-        is_lone = product.switching is None
-        operator = jax.tree.map(lambda rates: rates[0], product.within) if is_lone else product
-        advance = plan.solver.propagator(operator, time, work)
-        return lambda values: advance(values.reshape(product.size, -1)).reshape(values.shape)
+        return product_propagator(product, time, plan.solver, work)
 
     if knock is None:
         return Transition(propagator(generator.killed(rate)), generator.exit_rates())
