@@ -3,7 +3,9 @@
 import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from opjax.generators.collocation import chebyshev, collocated
@@ -15,13 +17,23 @@ class FactorGrid(NamedTuple):
     """`size` nodes over a factor's `reach`; a few `Regimes` are their own nodes.
 
     They are a chain's, unless there is a `core`. Then they are Chebyshev's points, in a map that
-    crowds them within `core` times the chain's width. A chain leaves out `trim` nodes at each end.
+    crowds them within `core` times the chain's width. A chain leaves out `trim` nodes at each end,
+    and may have a `pin`: the coordinate of a node that lies a third of the way up.
     """
 
     reach: Reach
     size: int
     core: float | None = None
     trim: int = 0
+    pin: Array | None = None
+
+    def pinned_today(self, factor: AbstractRegimes) -> "FactorGrid":
+        """With a node on today's state, whose weights between nodes would be partly negative."""
+        if not isinstance(factor, AbstractFactor):
+            return self
+        lower, upper, factor = *self.reach[:2], jax.lax.stop_gradient(factor)
+        probes = lower + (upper - lower) * np.linspace(0, 1, 1025)
+        return self._replace(pin=jnp.interp(factor.start_state(), factor.state_at(probes), probes))
 
     def up_to(self, upper: Array | None) -> "FactorGrid":
         return self if upper is None else self._replace(reach=self.reach._replace(upper=upper))
@@ -34,7 +46,16 @@ class FactorGrid(NamedTuple):
         return center, width, first, last - first
 
     def _nodes(self, factor: AbstractRegimes) -> Float[Array, " m"]:
-        return factor.nodes(self.reach, self.size - 1)[self.trim : -self.trim or None]
+        kept = slice(self.trim, -self.trim or None)
+        if self.pin is None or not isinstance(factor, AbstractFactor):
+            return factor.nodes(self.reach, self.size - 1)[kept]
+        lower, upper, center, width = self.reach[:4]
+        first, pin, last = (jnp.arcsinh((x - center) / width) for x in (lower, self.pin, upper))
+        # A Moebius map is smooth, and moves smoothly with the parameters, as rounding would not.
+        odds = jnp.clip(2 * (pin - first) / (last - pin + 1e-12), 0.1, 10)
+        even = np.linspace(0, 1, self.size)[kept]
+        shares = odds * even / (odds * even + 1 - even)
+        return factor.state_at(center + width * jnp.sinh(first + (last - first) * shares))
 
     def chain(self, factor: AbstractRegimes) -> RegimeChain:
         if self.core is None or not isinstance(factor, AbstractFactor):

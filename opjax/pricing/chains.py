@@ -21,6 +21,7 @@ from opjax.lattice.interpolation import point_mass
 from opjax.lattice.nodes import crowded_at_ends, padded, pinned
 from opjax.market import Market
 from opjax.models.dynamics import Dynamics
+from opjax.models.factor_grids import FactorGrid
 from opjax.models.lattice import LatticeModel
 from opjax.models.short_rate import AbstractRateModel
 from opjax.models.spread import Spread, spread_of
@@ -100,9 +101,9 @@ def spot_chain(
     knock: Knock | None,
     level: Level,
     mesh: Mesh,
-    logs: Float[Array, " n"] | None = None,
+    given: tuple[Float[Array, " n"], FactorGrid | None] | None = None,
 ) -> Chain:
-    """A spot model on a lattice: its own, or with no barrier one given in log(S / spot).
+    """A spot model on a lattice: its own, or nodes `given` in log(S / spot) with a factor's grid.
 
     Where returns do not depend on spot and no barrier is fixed in it, the lattice moves with the
     forward, so that no drift can dominate. Only barriers give the nodes a gradient.
@@ -116,17 +117,17 @@ def spot_chain(
     lower, upper, width = log_range(spread, *jax.lax.stop_gradient((market, horizon)), moves)
     pins = [] if knock is None else [x for x in (knock.lower, knock.upper) if x is not None]
     pins = [jnp.log(pin / anchor) for pin in pins]
-    if logs is None:
+    if given is not None:
+        (logs, grid), inside, last = given, (-1, given[0].size), None
+    else:
         logs, inside, last = _on_level(
             lambda own: _log_nodes(lower, upper, width * mesh.focus, pins, knock, mesh, own), level
         )
-    else:
-        inside, last = (-1, logs.size), None
+        if mesh.is_collocated:
+            grid = collocation_grid(dynamics, horizon, mesh.factor_nodes, _COLLOCATION_CORE, level)
+        else:
+            grid = chain_grid(dynamics, horizon, mesh.factor_nodes, level)
     nodes = anchor * jnp.exp(logs)
-    if mesh.is_collocated:
-        grid = collocation_grid(dynamics, horizon, mesh.factor_nodes, _COLLOCATION_CORE, level)
-    else:
-        grid = chain_grid(dynamics, horizon, mesh.factor_nodes, level)
     start, is_dense = dynamics.regime_start(grid), dynamics.has_dense_jumps
     shape = (8, start.size, nodes.size, nodes.size if is_dense else 3)
     check_size("the generator", shape, "lower `resolution`, or loosen `tolerance`")

@@ -25,7 +25,8 @@ from opjax.pricing.limit import Valuation, in_the_limit
 from opjax.pricing.products import lattice_share
 from opjax.pricing.rough import rough_note
 from opjax.pricing.smile import time_values
-from opjax.pricing.sweep import Span, swept_options
+from opjax.pricing.span import Span
+from opjax.pricing.sweep import swept_options
 from opjax.pricing.valuation import check_arguments, check_finite
 from opjax.solvers import AbstractSolver
 from opjax.solvers.choice import Ran

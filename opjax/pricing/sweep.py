@@ -11,58 +11,25 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from opjax._promotion import broadcasting
-from opjax.errors import check_size
+from opjax.contracts.terms import State
 from opjax.generators.product import Product
 from opjax.lattice.interpolation import point_mass, stencil
-from opjax.lattice.nodes import pinned
 from opjax.market import Market
 from opjax.models.base import AbstractSpotModel, VolShifted
 from opjax.models.dynamics import Dynamics
 from opjax.models.lattice import LatticeModel
-from opjax.models.spread import spread_of
 from opjax.pricing import dupire
-from opjax.pricing.chains import Chain, log_range, own_chain, spot_chain
+from opjax.pricing.chains import Chain, own_chain, spot_chain
 from opjax.pricing.level import Level
 from opjax.pricing.plan import dividend_event
 from opjax.pricing.rollback import reading
+from opjax.pricing.span import Span
 from opjax.pricing.sweep_sizes import CUTS, FIRST_CUT, sweep_sizes
 from opjax.pricing.timeline import Segments, merged_segments
 from opjax.pricing.transition import product_propagator
 from opjax.solvers import AbstractSolver, Workload
 
 _EXPIRY, _DIVIDEND = 1, 0  # a dividend that goes ex on an expiry comes first
-_BEYOND_STRIKES = 0.25  # of the law's own reach, so that a far option does not feel the edge
-
-
-class Span(NamedTuple):
-    """The ends of a lattice in log(S / spot), and the width of its core."""
-
-    lower: Array
-    upper: Array
-    width: Array
-
-    @staticmethod
-    def of(model: AbstractSpotModel, market: Market, expiries: Array, strikes: Array) -> "Span":
-        """It holds the last expiry's law and every strike, and resolves the first expiry's."""
-        market, expiries, strikes = jax.lax.stop_gradient((market, expiries, strikes))
-        spot = market.checked_spot
-
-        def up_to(time: Array) -> tuple[Array, Array, Array]:
-            return log_range(spread_of(Dynamics(model), spot, time), market, time, False)
-
-        lower, upper, widths = jax.vmap(up_to)(jnp.stack([expiries.min(), expiries.max()]))
-        lower, upper, logs = lower.min(), upper.max(), jnp.log(strikes / spot)
-        return Span(
-            jnp.clip(logs.min() + _BEYOND_STRIKES * lower, 2 * lower, lower),
-            jnp.clip(logs.max() + _BEYOND_STRIKES * upper, upper, 2 * upper),
-            jnp.maximum(widths[0], 0.01 * widths[1]),
-        )
-
-    def logs(self, cells: int, level: Level) -> Float[Array, " n"]:
-        """Nodes with one on spot. Finer levels reach a little farther, so that the edges show."""
-        ends, cells = (self.lower, self.upper), cells * level.resolution
-        beyond = level.resolution * (level.size - 1)
-        return pinned(*ends, cells, 0.0, self.width, [0.0], level.size, beyond)[0]
 
 
 class _Equation(NamedTuple):
@@ -101,8 +68,11 @@ def carried(step: Callable[[Array], Array], masses: Float[Array, "m n"]) -> Floa
     return jax.vjp(step, jnp.zeros_like(masses)[..., None])[1](masses[..., None])[0][..., 0]
 
 
-def todays_law(chain: Chain) -> Float[Array, "m n"]:
-    return chain.regime_start[:, None] * reading(chain, chain.position(0.0))[None]
+def law_ex_dividend(
+    masses: Float[Array, "m n"], state: State, dividends: Float[Array, "dividends 2"]
+) -> Float[Array, "m n"]:
+    """The law once spot has dropped by the dividend that `state` counts."""
+    return carried(functools.partial(broadcasting(dividend_event(dividends).update), state), masses)
 
 
 def _kolmogorov(chain: Chain, market: Market, solver: AbstractSolver, work: Workload) -> _Equation:
@@ -112,15 +82,15 @@ def _kolmogorov(chain: Chain, market: Market, solver: AbstractSolver, work: Work
 
     def pay(masses: Array, segment: Segments) -> Array:
         state = dataclasses.replace(chain.state(segment.end), index=segment.date)
-        drop = broadcasting(dividend_event(market.dividends).update)  # type: ignore[arg-type]
-        return carried(functools.partial(drop, state), masses)
+        return law_ex_dividend(masses, state, market.dividends)  # type: ignore[arg-type]
 
     payoffs = dupire.option_payoffs(chain.nodes)
 
     def options(masses: Array) -> Array:
         return jnp.tensordot(masses.sum(axis=0), payoffs, 1, precision="highest")
 
-    return _Equation(chain.nodes, todays_law(chain), advance, pay, options)
+    today = chain.regime_start[:, None] * reading(chain, chain.position(0.0))[None]
+    return _Equation(chain.nodes, today, advance, pay, options)
 
 
 def _timeline(model: Any, market: Market, expiries: Array) -> Segments:
@@ -133,21 +103,16 @@ def _timeline(model: Any, market: Market, expiries: Array) -> Segments:
     return jax.tree.map(lambda field: field[:-1], segments)  # the last only repeats an expiry
 
 
-def _equation(
-    model: Any, market: Market, horizon: Array, span: Span | None, level: Level
-) -> tuple[_Equation, int]:
+def _equation(model: Any, market: Market, span: Span | None, level: Level) -> tuple[_Equation, int]:
     """The equation, and the number of pieces in which it crosses a segment."""
-    sizes = functools.partial(sweep_sizes, model)
-    finest = level._replace(size=level.solvers.finest)
-    solver = level.solvers(lambda candidate: sizes(finest, candidate).work)
-    mesh, pieces, work = sizes(level, solver)
-    check_size("the sweep", (8, work.nodes + work.regimes, work.nodes), "lower `resolution`")
+    mesh, pieces, work, solver = sweep_sizes(model, level)
     if span is None:
         return _kolmogorov(own_chain(model, market, None), market, solver, work), pieces
     logs, dynamics = span.logs(mesh.cells, level), Dynamics(model)
     if dynamics.is_plain_diffusion and not isinstance(model, VolShifted):
         return _dupire(model, market, logs, solver, work), pieces
-    chain = spot_chain(dynamics, market, horizon, None, level, mesh, logs)
+    lattice = logs, span.grid(dynamics, mesh.factor_nodes, level)
+    chain = spot_chain(dynamics, market, span.last, None, level, mesh, lattice)
     return _kolmogorov(chain, market, solver, work), pieces
 
 
@@ -160,7 +125,7 @@ def swept_options(
     level: Level,
 ) -> Float[Array, "2 expiries strikes"]:
     """Today's calls and puts on one level. A `LatticeModel` has its own nodes, and no `span`."""
-    equation, pieces = _equation(model, market, expiries.max(), span, level)
+    equation, pieces = _equation(model, market, span, level)
     segments = _timeline(model, market, expiries)
 
     def across(state: Array, segment: Segments) -> Array:

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from opjax.errors import check_size
 from opjax.generators.base import Dense
 from opjax.models.base import AbstractSpotModel
 from opjax.models.dynamics import Dynamics
@@ -18,26 +19,35 @@ CUTS, FIRST_CUT = 10, 1 / 8
 # Cells of spot for each unit of detail. One lattice serves laws of every width, so it needs about
 # twice a single price's, unless the scheme is of fourth order.
 _COMPACT_CELLS, _CELLS, _KNOTTED_CELLS = 24, 40, 64
-_FACTOR_CELLS, _WIDE_FACTOR_CELLS = 12, 32
-_KERNEL_CELLS = 16, 4  # what squaring two factors leaves affordable
+_FACTOR_CELLS, _WIDE_FACTOR_CELLS = 12, 24  # multiples of 3, for the pin
+_KERNEL_CELLS = 16, 3  # what squaring two factors leaves affordable
 _SEGMENTS = 20  # a usual number, for the choice of solver
 
 
 class SweepSizes(NamedTuple):
-    """A sweep's mesh, the `pieces` of a segment that each freeze the generator, and its work."""
+    """The mesh, the `pieces` of a segment with one generator each, its work and solver."""
 
     mesh: Mesh
     pieces: int
     work: Workload
+    solver: AbstractSolver
 
 
-def sweep_sizes(
+def sweep_sizes(model: AbstractSpotModel | LatticeModel, level: Level) -> SweepSizes:
+    finest = level._replace(size=level.solvers.finest)
+    sizes = _sizes(model, level, level.solvers(lambda solver: _sizes(model, finest, solver).work))
+    nodes, regimes = sizes.work.nodes, sizes.work.regimes
+    check_size("the sweep", (8, nodes + regimes, nodes), "lower `resolution`")
+    return sizes
+
+
+def _sizes(
     model: AbstractSpotModel | LatticeModel, level: Level, solver: AbstractSolver
 ) -> SweepSizes:
     if isinstance(model, LatticeModel):
         exact = level.size, EXACT_CHAIN_RESOLUTION * level.resolution
         work = Workload(*exact, model.levels.size, is_dense=isinstance(model.rates, Dense))
-        return SweepSizes(Mesh(0), 1, work._replace(kernels=_SEGMENTS, periods=_SEGMENTS))
+        return SweepSizes(Mesh(0), 1, work._replace(kernels=_SEGMENTS, periods=_SEGMENTS), solver)
     dynamics = Dynamics(model)
     mesh, second = _mesh(dynamics, level, solver), dynamics.today.regimes
     regimes = second.vols.size if isinstance(second, Regimes) else max(mesh.factor_nodes, 1)
@@ -52,7 +62,7 @@ def sweep_sizes(
         longest=1 / 12,  # which gives ADI two steps for each unit of detail
         has_kinks=False,  # the first segments are short, and smooth today's point mass
     )
-    return SweepSizes(mesh, pieces, work)
+    return SweepSizes(mesh, pieces, work, solver)
 
 
 def _mesh(dynamics: Dynamics, level: Level, solver: AbstractSolver) -> Mesh:
@@ -63,6 +73,6 @@ def _mesh(dynamics: Dynamics, level: Level, solver: AbstractSolver) -> Mesh:
     factor_cells = _FACTOR_CELLS
     if solver.forms_kernels:
         cells, factor_cells = _KERNEL_CELLS
-    elif dynamics.has_wide_factor and not level.is_draft:
+    elif dynamics.has_wide_factor:
         factor_cells = _WIDE_FACTOR_CELLS
     return Mesh(cells, factor_cells * level.detail + 1, is_fixed=True)

@@ -52,7 +52,7 @@ def seconds(solver: Squaring | Stepping, work: Workload, machine: Machine) -> fl
     build, step = 0.0, batch * solves * work.nodes * (2 + work.columns / 2) * machine.entry
     if work.is_dense:
         inverse = 8 * work.nodes**3 * machine.inverse + _INVERSE_STARTS * machine.step
-        build = batch * solves * inverse
+        build = batch * (work.regimes if work.regimes > 1 else solves) * inverse
         step = product(work.nodes, work.columns) * (solves if work.regimes > 1 else 1)
     return work.kernels * build + work.periods * solver.steps(work) * (step + 2 * machine.step)
 
