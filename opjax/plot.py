@@ -14,7 +14,7 @@ from opjax.black import black_price, implied_vol
 from opjax.calibration import Fit, Quotes
 from opjax.calibration._objective import BlackTerms
 from opjax.errors import OpjaxError
-from opjax.models import LocalVol
+from opjax.models import LocalVol, StochasticLocalVol
 
 __all__ = ["local_vol", "overview", "smiles", "vega_map"]
 
@@ -87,10 +87,18 @@ def _label_rows(axes: Any, times: np.ndarray) -> None:
     axes.set_yticks(ticks + 0.5, [_tenor(time) for time in times[ticks]], fontsize=8)
 
 
-def _draw_local_vol(canvas: Any, model: LocalVol) -> None:
+def _surface_of(model: Any) -> LocalVol | None:
+    surface = model.leverage if isinstance(model, StochasticLocalVol) else model
+    return surface if isinstance(surface, LocalVol) else None
+
+
+def _draw_local_vol(canvas: Any, whole: Any) -> None:
+    model, is_leverage = _surface_of(whole), isinstance(whole, StochasticLocalVol)
+    assert model is not None
     times, vols = np.asarray(model.times), np.asarray(model.vols)
     knots = np.broadcast_to(model.strikes, vols.shape)
-    low, high = np.quantile(knots, [0.03, 0.99]) * [0.98, 1.02]
+    # A leverage has knots far beyond the quotes.
+    low, high = np.quantile(knots, [0.1, 0.9] if is_leverage else [0.03, 0.99]) * [0.98, 1.02]
     spots = np.linspace(low, high, 400)
     logs = (np.interp(np.log(spots), *np.log(row)) for row in zip(knots, vols, strict=True))
     surface = np.exp(list(logs))
@@ -101,10 +109,11 @@ def _draw_local_vol(canvas: Any, model: LocalVol) -> None:
     for side in (0, -1):
         axes.stairs(knots[:, side], edges[1], orientation="horizontal", baseline=None, color="w")
     axes.set(xlim=(low, high), xlabel="spot", ylabel="period ending")
-    axes.set_title("Local vol; flat beyond the white lines", fontsize=10)
+    name = "Leverage" if is_leverage else "Local vol"
+    axes.set_title(f"{name}; flat beyond the white lines", fontsize=10)
     _label_rows(axes, times)
     ticks = [float(f"{tick:.2g}") for tick in np.geomspace(norm.vmin, norm.vmax, 7)[1:-1]]  # type: ignore[arg-type]
-    bar = canvas.colorbar(mesh, ax=axes, ticks=ticks, format=_PERCENT)
+    bar = canvas.colorbar(mesh, ax=axes, ticks=ticks, format="%.2g" if is_leverage else _PERCENT)
     bar.ax.yaxis.set_minor_formatter(NullFormatter())
 
 
@@ -119,11 +128,12 @@ def smiles(fit: Fit, count: int = 9) -> Figure:
     return figure
 
 
-def local_vol(model: LocalVol) -> Figure:
-    """The surface of a `LocalVol`, with a band for each of its periods."""
-    if not isinstance(model, LocalVol):
+def local_vol(model: LocalVol | StochasticLocalVol) -> Figure:
+    """A `LocalVol`, or the leverage of a `StochasticLocalVol`, with a band for each period."""
+    if _surface_of(model) is None:
         raise OpjaxError(
-            f"`model` must be a LocalVol, such as fit.model, not {type(model).__name__}"
+            "`model` must be a LocalVol, or a StochasticLocalVol with one as its leverage, such as "
+            f"fit.model, not {type(model).__name__}"
         )
     figure = _Picture((7.5, 5), layout="constrained")
     _draw_local_vol(figure, model)
@@ -131,9 +141,9 @@ def local_vol(model: LocalVol) -> Figure:
 
 
 def overview(fit: Fit) -> Figure:
-    """The smiles, and beside them the surface if the model is a `LocalVol`."""
+    """The smiles, and beside them the local vol or the leverage if the model has one."""
     _quotes_of(fit)
-    if not isinstance(fit.model, LocalVol):
+    if _surface_of(fit.model) is None:
         return smiles(fit)
     figure = _Picture((16, 8), layout="constrained")
     left, right = figure.subfigures(1, 2, squeeze=False, width_ratios=(2, 1.1))[0]

@@ -13,7 +13,7 @@ import pytest
 
 import opjax as ox
 from opjax import conditioning, generators, lattice, paths, propagators
-from opjax.calibration import _joint, _optimize, _surface
+from opjax.calibration import _descent, _joint_risk, _local_vol, _optimize
 from opjax.pricing.level import levels
 from opjax.pricing.methods import _METHODS, method_for
 from tests.calibration import synthetic
@@ -123,7 +123,7 @@ def problem_of(monkeypatch, model, solver=None):
 def test_a_surface_and_its_risk(monkeypatch, solver):
     problem, x = problem_of(monkeypatch, ox.LocalVol, solver)
     assert not loose_products(_optimize._linearized, problem, x)
-    assert not loose_products(_surface._back, problem, x, problem.calls, x)
+    assert not loose_products(_local_vol._back, problem, x, problem.calls, x)
 
 
 @slow
@@ -132,8 +132,10 @@ def test_a_models_fit_and_its_risk(monkeypatch, model):
     problem, x = problem_of(monkeypatch, model)
     adam = optax.adam(0.1)
     assert not loose_products(_optimize._linearized, problem, x)
-    assert not loose_products(lambda x: _optimize._optax_step(problem, x, adam.init(x), 1, adam), x)
-    assert not loose_products(_joint._optimality, problem, x)
+    assert not loose_products(
+        lambda x: _descent._optax_step(problem, x, adam.init(x), 1.0, adam), x
+    )
+    assert not loose_products(_joint_risk._optimality, problem, x)
 
 
 X = np.linspace(1.0, 2.0, 6)

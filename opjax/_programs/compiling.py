@@ -38,6 +38,7 @@ _programs: collections.OrderedDict[Hashable, "_Slot"] = collections.OrderedDict(
 _programs_lock = threading.Lock()
 _nested: list[Any] = []
 _is_small_job = contextvars.ContextVar("is_small_job", default=False)
+_is_ahead = contextvars.ContextVar("is_ahead", default=False)
 
 
 def cache_programs(folder: str | os.PathLike | None = None) -> Path:
@@ -182,7 +183,23 @@ def _outermost(function: Callable, dynamic: dict, static: dict, effort: Effort) 
     settings = [getattr(jax.config, setting) for setting in _SETTINGS]
     settings += is_placed, jax.config.read("jax_disable_most_optimizations")
     key = function, structure, tuple(map(jax.typeof, leaves)), constants, *settings
+    if _is_ahead.get():
+        return None if is_placed else _held(key, effort, make)
     return _held(key, effort, make)(*leaves)
+
+
+def compile_ahead(function: Callable, *arguments: Any) -> None:
+    """Have another core compile a `compiled` function for such arguments, and not run it."""
+    is_double = jax.config.read("jax_enable_x64")
+
+    def prepare() -> None:
+        _is_ahead.set(True)
+        # A thread does not inherit the precision. The real call will meet any error again.
+        with jax.enable_x64(is_double), contextlib.suppress(Exception):
+            function(*arguments)
+
+    if not any(getattr(jax.config, setting) for setting in _DEBUGGING):
+        threading.Thread(target=prepare).start()
 
 
 def is_staged() -> bool:

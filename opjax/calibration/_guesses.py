@@ -18,6 +18,28 @@ from opjax.models.base import AbstractModel
 from opjax.models.short_rate import AbstractRateModel
 
 _USUAL_VOL = 0.25
+_MOST_PIECES = 4  # each has four parameters of its own, which a smile or two barely tell apart
+
+
+def _sabr_vol_of_vol(quotes: Quotes | Targets) -> float:
+    """What Hagan's expansion reads from the first smile. Too low a start ends at rho = -1."""
+    if isinstance(quotes, Quotes):
+        row = np.unique(Rows.of(quotes).members[0])
+        logs = np.log(np.divide(quotes.strike, quotes.forward))[row]
+        if np.unique(logs).size > 3:
+            bend, skew, level = np.polyfit(logs, np.asarray(quotes.vol)[row], 2)
+            return round(float(np.clip(6 * bend * level + 6 * skew**2, 0.5**2, 2.5**2) ** 0.5), 1)
+    return 0.8
+
+
+def _piecewise(quotes: Quotes | Targets, fixed: Mapping[str, Any]) -> AbstractModel:
+    """Heston, in pieces that end on expiries and share them evenly."""
+    if not isinstance(quotes, Quotes):
+        raise OpjaxError("Piecewise has no starting guess for Targets; pass an instance")
+    times = np.unique(quotes.expiry)
+    count = min(times.size, _MOST_PIECES)
+    ends = times[np.arange(1, count + 1) * times.size // count - 1]
+    return models.Piecewise(ends, (guess(models.Heston, quotes, fixed),) * count)  # type: ignore[arg-type]
 
 
 def _spot_guesses(kind: type, quotes: Quotes | Targets, fixed: Mapping[str, Any]) -> dict[str, Any]:
@@ -51,7 +73,7 @@ def _spot_guesses(kind: type, quotes: Quotes | Targets, fixed: Mapping[str, Any]
     }
     own: dict[type, dict[str, Any]] = {
         models.CEV: {"sigma": level, "beta": beta},
-        models.SABR: {"alpha": level, "beta": beta, "vol_of_vol": 0.8},
+        models.SABR: {"alpha": level, "beta": beta, "vol_of_vol": _sabr_vol_of_vol(quotes)},
         models.VarianceGamma: {"nu": 0.2, "theta": -0.5 * vol},
         models.CGMY: {"C": 7 * vol**2, "G": 4.0, "M": 12.0, "Y": 0.8},
         models.NIG: {"alpha": 8.0, "beta": -4.0, "delta": 5 * vol**2},
@@ -80,6 +102,8 @@ def guess(
     kind: type[AbstractModel], quotes: Quotes | Targets, fixed: Mapping[str, Any]
 ) -> AbstractModel:
     """Each field's default, else a value usual for its name, else one inside its domain."""
+    if kind is models.Piecewise:
+        return _piecewise(quotes, fixed)
     is_rate = issubclass(kind, AbstractRateModel)
     usual = target_guesses(kind, quotes) if is_rate else _spot_guesses(kind, quotes, fixed)
     refusal = f"{kind.__name__} has no starting guess"

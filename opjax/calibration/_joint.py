@@ -2,7 +2,8 @@
 
 The search runs on rough prices plus a correction, which is their gap to the accurate ones at the
 last point where those were computed. So the costly prices are needed a few times, and never their
-derivatives, and yet they are the ones fitted.
+derivatives, and yet they are the ones fitted. An optax optimizer takes many small steps, between
+which a correction would go stale, so it gets the accurate prices and their own gradient.
 """
 
 from typing import Any
@@ -13,15 +14,23 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from opjax._fields import is_valid
-from opjax._programs import Effort, compiled
+from opjax._programs import compile_ahead, compiled
+from opjax.calibration._descent import descend
 from opjax.calibration._objective import Objective
-from opjax.calibration._optimize import Point, Problem, Search, minimize, point_at
+from opjax.calibration._optimize import (
+    MAX_JACOBIAN_COLUMNS,
+    Point,
+    Problem,
+    Search,
+    gauss_newton,
+    point_at,
+)
 from opjax.calibration._parameters import Parameters
 from opjax.calibration._pricers import Pricer
+from opjax.calibration._smiles import SmilePricer
 from opjax.calibration._solution import Solution, Uncertainty
 from opjax.errors import OpjaxError
 from opjax.models.base import AbstractModel, AbstractSpotModel
-from opjax.propagators.squaring import product
 
 _MOST_CORRECTIONS = 12
 _SETTLED = 1e-3  # by how much a correction may be out of date, in errors
@@ -29,24 +38,36 @@ _SCATTER = 0.7  # of further starts, in coordinates
 
 
 class Joint(Problem):
+    """The errors of the rough prices with a `correction`, or with None those of accurate ones."""
+
     parameters: Parameters
-    pricer: Pricer
+    pricer: Pricer | SmilePricer
     objective: Objective
-    correction: Float[Array | np.ndarray, " quotes"]
+    correction: Float[Array | np.ndarray, " quotes"] | None
 
-    def errors(self, x: Float[Array, " free"]) -> tuple[Array, tuple[Array, AbstractModel]]:
+    def errors(self, x: Float[Array, " free"]) -> tuple[Array, tuple[Array, AbstractModel, Any]]:
         model = self.parameters.model(x)
-        rough = self.pricer.rough(model)
-        errors = self.objective.errors(self.pricer.quoted(rough) + self.correction)
+        if self.correction is None:
+            (prices, solver), correction = self.pricer.accurate(model), 0.0
+        else:
+            prices, solver, correction = self.pricer.rough(model), None, self.correction
+        errors = self.objective.errors(self.pricer.quoted(prices) + correction)
         parts = model.parts(0.0) if isinstance(model, AbstractSpotModel) else None
-        return jnp.where(is_valid((model, parts)), errors, jnp.nan), (rough, model)
+        return jnp.where(is_valid((model, parts)), errors, jnp.nan), (prices, model, solver)
 
-    def corrected(self, correction: Array | np.ndarray) -> "Joint":
+    @property
+    def is_large(self) -> bool:
+        """Whether it has too many parameters for a Jacobian."""
+        return self.parameters.positions.size > MAX_JACOBIAN_COLUMNS
+
+    def corrected(self, correction: Array | np.ndarray | None) -> "Joint":
         return Joint(self.parameters, self.pricer, self.objective, correction)
 
 
-@compiled(effort=Effort.FULL)
-def _gaps(pricer: Pricer, rough: Array, model: AbstractModel) -> tuple[Array, Array, Any]:
+@compiled()
+def _gaps(
+    pricer: Pricer | SmilePricer, rough: Array, model: AbstractModel
+) -> tuple[Array, Array, Any]:
     """The gap from the `rough` prices to the accurate ones, as prices and as quoted; the solver."""
     prices, solver = pricer.accurate(model)
     return prices - rough, pricer.quoted(prices) - pricer.quoted(rough), solver
@@ -68,22 +89,28 @@ def _no_finite_price(model: AbstractModel, where: str) -> OpjaxError:
 
 
 def fit_jointly(problem: Joint, search: Search, starts: int) -> Solution:
-    parameters = problem.parameters
+    parameters, rough = problem.parameters, None if problem.is_large else problem
+    if search.optimizer is None:
+        compile_ahead(_gaps, problem.pricer, problem.correction, parameters.template)
     ends = []
     for x in _starts(parameters, starts):
-        if (point := point_at(problem, x)).cost < np.inf:
-            ends.append(minimize(problem, point, search, is_draft=True).point)
+        if search.optimizer is not None:
+            ends.append(descend(problem.corrected(None), x, search, rough))
+        elif (point := point_at(problem, x)).cost < np.inf:
+            ends.append(gauss_newton(problem, point, search, is_draft=True))
         search.finish_part()
-    if not ends:
+    if not any(end.point.cost < np.inf for end in ends):
         raise _no_finite_price(parameters.template, "at the start")
-    point, (gap, solver), converged = _corrected(
-        problem, min(ends, key=lambda end: end.cost), search
-    )
-    rough, model = point.extras
-    uncertainty = Uncertainty.of(point.jacobian, rough.size, parameters.slopes(point.x))
-    return Solution(
-        model, rough + gap, converged, parameters.names(), uncertainty, solver and str(solver)
-    )
+    point, converged, _ = min(ends, key=lambda end: end.point.cost)
+    gap, solver = 0.0, point.extras[2]
+    if search.optimizer is None:
+        point, (gap, solver), converged = _corrected(problem, point, search)
+    prices, model, _ = point.extras
+    names, uncertainty = [], Uncertainty(*np.zeros((3, 0)))
+    if not problem.is_large:
+        names = parameters.names()
+        uncertainty = Uncertainty.of(point.jacobian, prices.size, parameters.slopes(point.x))
+    return Solution(model, prices + gap, converged, names, uncertainty, solver and str(solver))
 
 
 def _corrected(problem: Joint, point: Point, search: Search) -> tuple[Point, tuple, bool]:
@@ -91,7 +118,7 @@ def _corrected(problem: Joint, point: Point, search: Search) -> tuple[Point, tup
     checked: list[tuple[Point, tuple]] = []
     converged = is_spent = False
     while True:
-        gap, correction, solver = jax.device_get(_gaps(problem.pricer, *point.extras))
+        gap, correction, solver = jax.device_get(_gaps(problem.pricer, *point.extras[:2]))
         problem = problem.corrected(correction)
         anchor = point_at(problem, point.x)
         if anchor.cost == np.inf and not checked:
@@ -102,48 +129,17 @@ def _corrected(problem: Joint, point: Point, search: Search) -> tuple[Point, tup
         checked.append((anchor, (gap, solver)))
         if is_hopeless or len(checked) > _MOST_CORRECTIONS:
             return *min(checked, key=lambda found: found[0].cost), False
-        point, converged, is_spent = minimize(problem, anchor, search, is_draft=len(checked) == 1)
+        point, converged, is_spent = gauss_newton(
+            problem, anchor, search, is_draft=len(checked) == 1
+        )
         # A correction goes stale at about the rate of the rough prices' relative error.
         sizes = np.abs(problem.objective.values) + 1e-300
         rate = min(10 * np.max(np.abs(correction) / sizes), 0.3)
         if rate * np.abs(point.errors - anchor.errors).max() < _SETTLED * max(1, _size(point)):
             if len(checked) == 1:
-                point, converged, _ = minimize(problem, point, search)
+                point, converged, _ = gauss_newton(problem, point, search)
             return point, (gap, solver), converged
 
 
 def _size(point: Point) -> float:
     return (point.cost / point.errors.size) ** 0.5
-
-
-@compiled(effort=Effort.FULL)
-def _optimality(problem: Joint, x: Array) -> tuple[Array, Array]:
-    """The derivatives, in the coordinates and in the quotes, of the slope that a fit makes zero."""
-
-    def gap(x: Array) -> tuple[Array, Array]:
-        model = problem.parameters.model(x)
-        correction = _gaps(problem.pricer, problem.pricer.rough(model), model)[1]
-        return correction, correction
-
-    drift, correction = jax.jacfwd(gap, has_aux=True)(x)
-
-    def cost(x: Array, correction: Array) -> Array:
-        return problem.corrected(correction).cost(x)
-
-    # A quote enters the cost only as minus a correction does.
-    own, mixed = jax.jacfwd(jax.grad(cost, (0, 1)))(x, correction)
-    return own + product(mixed.T, drift), -mixed.T
-
-
-@compiled(effort=Effort.FULL)
-def _in_coordinates(parameters: Parameters, x: Array, slopes: AbstractModel) -> Array:
-    return jax.vmap(jax.vjp(parameters.model, x)[1])(slopes)[0]
-
-
-def joint_risk(problem: Joint, slopes: AbstractModel) -> Float[np.ndarray, "prices quotes"]:
-    """Sensitivities to the quotes from `slopes`, a batch of those to the fitted model."""
-    x = problem.parameters.start()
-    curvature, to_quotes = map(np.asarray, _optimality(problem, x))
-    exposure = np.asarray(_in_coordinates(problem.parameters, x, slopes))
-    # What the quotes leave open, a search leaves where it was.
-    return -exposure @ np.linalg.pinv(curvature, rtol=1e-11) @ to_quotes

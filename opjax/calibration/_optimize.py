@@ -1,4 +1,4 @@
-"""Least squares, by damped Gauss-Newton or any optax optimizer, with one test of convergence."""
+"""Least squares by Levenberg-Marquardt, and the test of convergence that every search shares."""
 
 import abc
 from collections.abc import Callable
@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -22,7 +21,6 @@ _LONGEST_STEP = 1.5  # in any coordinate, which is mostly a logarithm
 _TIGHT, _LOOSE = 1e-11, 1e-4
 _NEGLIGIBLE_ERROR = 3e-6
 _BLUR = 0.03  # of the cost
-_PATIENCE = 100  # optax steps without progress
 
 
 class Problem(eqx.Module):
@@ -31,9 +29,6 @@ class Problem(eqx.Module):
     @abc.abstractmethod
     def errors(self, x: Float[Array, " free"]) -> tuple[Float[Array, " errors"], Any]:
         """The errors at `x`, NaN where it is not allowed, and by-products."""
-
-    def cost(self, x: Float[Array, " free"]) -> Float[Array, ""]:
-        return jnp.sum(self.errors(x)[0] ** 2)
 
 
 class Search(NamedTuple):
@@ -77,8 +72,7 @@ def _linearized(problem: Problem, x: Array) -> tuple[Array, Array, Any]:
 def point_at(problem: Problem, x: Vector) -> Point:
     if x.size > MAX_JACOBIAN_COLUMNS:
         raise LimitError(
-            f"the model has {x.size:,} free parameters and the limit is {MAX_JACOBIAN_COLUMNS:,}; "
-            "use a smaller model, or name some in `fixed`"
+            f"an expiry has {x.size:,} knots and the limit is {MAX_JACOBIAN_COLUMNS:,}; use fewer"
         )
     errors, jacobian, extras = jax.tree.map(np.asarray, _linearized(problem, x))
     cost = float(errors @ errors)
@@ -90,11 +84,11 @@ def point_at(problem: Problem, x: Vector) -> Point:
 class _Quadratic:
     """The Gauss-Newton model of the cost. Damping is counted in units of the cost."""
 
-    def __init__(self, point: Point) -> None:
+    def __init__(self, point: Point, slope: Vector | None = None) -> None:
         self.cost, self.count = point.cost, point.errors.size
         curvatures, self.axes = np.linalg.eigh(point.jacobian.T @ point.jacobian)
         self.curvatures = np.maximum(curvatures, 1e-15 * curvatures[-1] + 1e-300)
-        self.slopes = point.errors @ point.jacobian @ self.axes
+        self.slopes = (point.errors @ point.jacobian if slope is None else slope / 2) @ self.axes
 
     def step(self, damping: float) -> tuple[Vector, float]:
         """A step, and the fall in cost that it promises."""
@@ -121,7 +115,14 @@ def _fall(point: Point, trial: Point, promised: float, lowest: float) -> float:
     return -float(change @ (2 * point.errors + change))
 
 
-def _gauss_newton(problem: Problem, point: Point, search: Search, tolerance: float) -> Ending:
+def is_level(point: Point, slope: Vector, is_strict: bool) -> bool:
+    """Whether no step would gain, given the cost's true `slope` and a rough Jacobian."""
+    return _Quadratic(point, slope).is_level(_LOOSE / 100 if is_strict else _LOOSE)
+
+
+def gauss_newton(problem: Problem, point: Point, search: Search, is_draft: bool = False) -> Ending:
+    """Search from a finite `point`. A draft need not be polished."""
+    tolerance = _LOOSE / 10 if is_draft else _TIGHT
     damping, refusals, falls = 0.03, 0, list[float]()
     local, lowest = _Quadratic(point), point.cost
     for _ in range(search.max_steps):
@@ -145,50 +146,3 @@ def _gauss_newton(problem: Problem, point: Point, search: Search, tolerance: flo
             damping = max(damping * 2**refusals, 0.3 * along)
         search.report((local.cost / local.count) ** 0.5)
     return Ending(point, local.is_level(_LOOSE), True)
-
-
-@compiled("optimizer", effort=Effort.FULL)
-def _optax_step(
-    problem: Problem, x: Array, state: Any, unit: Array, optimizer: Any
-) -> tuple[Array, Array, Any]:
-    import optax
-
-    def cost(x: Array) -> Array:
-        value = problem.cost(x) / unit
-        return jnp.where(jnp.isfinite(value), value, jnp.inf)  # line searches back off from it
-
-    value, slope = jax.value_and_grad(cost)(x)
-    update = optax.with_extra_args_support(optimizer).update
-    with jax.numpy_dtype_promotion("standard"):  # optax mixes its count of steps with floats
-        change, state = update(slope, state, x, value=value, grad=slope, value_fn=cost)
-    return jnp.where(jnp.isfinite(slope).all(), value * unit, jnp.inf), x + change, state
-
-
-def _by_optax(problem: Problem, point: Point, search: Search) -> Ending:
-    """The best point that the optimizer visits."""
-    optimizer, x = search.optimizer, jnp.asarray(point.x)
-    # Weak types in a fresh state would compile the step twice.
-    state = jax.tree.map(lambda leaf: np.asarray(leaf), optimizer.init(x))
-    best, lowest, idle = x, point.cost, 0
-    for step in range(1, search.max_steps + 2):
-        cost, moved, advanced = _optax_step(problem, x, state, point.cost, optimizer)
-        idle = 0 if float(cost) < lowest * (1 - 1e-7) else idle + 1
-        if float(cost) < lowest:
-            best, lowest = x, float(cost)
-        x, state = (moved, advanced) if np.isfinite(cost) else ((x + best) / 2, state)
-        search.report((lowest / point.errors.size) ** 0.5)
-        if idle > _PATIENCE or (
-            step % 25 == 0
-            and x.size <= 100
-            and _Quadratic(point_at(problem, np.asarray(best))).is_level(_LOOSE / 100)
-        ):
-            break
-    end = point_at(problem, np.asarray(best))
-    return Ending(end, _Quadratic(end).is_level(_LOOSE), step > search.max_steps)
-
-
-def minimize(problem: Problem, start: Point, search: Search, is_draft: bool = False) -> Ending:
-    """Search from a finite `start`. A draft need not be polished."""
-    if search.optimizer is None:
-        return _gauss_newton(problem, start, search, _LOOSE / 10 if is_draft else _TIGHT)
-    return _by_optax(problem, start, search)

@@ -25,6 +25,7 @@ from opjax.models import (
     LatticeModel,
     LevyJumps,
     LocalVol,
+    Piecewise,
 )
 from opjax.models.base import AbstractModel
 
@@ -77,13 +78,17 @@ def _leaves(model: AbstractModel) -> Iterator[_Leaf]:
             domain, is_free = NON_NEGATIVE, value > 0
         if owner == (CorrelatedAssets, "correlation") and value.ndim == 2:
             is_free[:] = False  # entries moved one by one would not stay a correlation matrix
+        if isinstance(model, Piecewise) and re.fullmatch(r"models\[[1-9]\d*\]\.v0", name):
+            is_free[...] = False  # only the first piece gives today's state
         yield _Leaf(name, value, domain, is_free, is_generator, owner in _LEVELS)
 
 
 def _covered(name: str, labels: list[str]) -> Bool[np.ndarray, " labels"]:
     """Which of `labels` are `name`, or lie within it."""
     wanted = str(name).replace(" ", "")
-    bare = (label.replace(" ", "") for label in labels)
+    bare = [label.replace(" ", "") for label in labels]
+    if not any(label.startswith(wanted) for label in bare):  # a name alone is that of every piece
+        bare = [re.sub(r"^models\[\d+\]\.", "", label) for label in bare]
     covered = np.array([x == wanted or x.startswith((f"{wanted}.", f"{wanted}[")) for x in bare])
     if not covered.any():
         fields = list(dict.fromkeys(label.rsplit("[", 1)[0] for label in labels))
@@ -99,6 +104,17 @@ def labelled(model: AbstractModel) -> dict[str, float]:
         zip(leaf.labels(), leaf.value.ravel().tolist(), strict=True) for leaf in _leaves(model)
     )
     return {label: value for each in pairs for label, value in each}
+
+
+def _free(model: AbstractModel, fixed: Iterable[str]) -> Bool[np.ndarray, " labels"]:
+    is_free = np.array([free for leaf in _leaves(model) for free in leaf.is_free.ravel()], bool)
+    for name in fixed:
+        is_free &= ~_covered(name, list(labelled(model)))
+    return is_free
+
+
+def frees_any(model: AbstractModel, fixed: Iterable[str]) -> bool:
+    return bool(_free(model, fixed).any())
 
 
 def with_values(model: AbstractModel, values: Mapping[str, Any]) -> AbstractModel:
@@ -148,9 +164,7 @@ class Parameters(eqx.Module):
     @staticmethod
     def of(model: AbstractModel, fixed: Iterable[str], market: Market) -> "Parameters":
         leaves, labels = list(_leaves(model)), list(labelled(model))
-        is_free = np.array([free for leaf in leaves for free in leaf.is_free.ravel()], bool)
-        for name in fixed:
-            is_free &= ~_covered(name, labels)
+        is_free = _free(model, fixed)
         if not is_free.any():
             raise OpjaxError(
                 f"{type(model).__name__} has no free parameter; shorten `fixed`, or hold the "

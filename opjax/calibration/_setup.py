@@ -9,13 +9,13 @@ from jaxtyping import Float
 
 from opjax.calibration._joint import Joint, fit_jointly
 from opjax.calibration._knots import Knots
+from opjax.calibration._local_vol import LocalVolProblem
 from opjax.calibration._objective import Objective
 from opjax.calibration._optimize import Search
 from opjax.calibration._parameters import Parameters
 from opjax.calibration._pricers import ContractPricer, Pricer
 from opjax.calibration._smiles import SmilePricer
 from opjax.calibration._solution import Solution
-from opjax.calibration._surface import Surface
 from opjax.calibration.quotes import Quotes
 from opjax.calibration.targets import Targets
 from opjax.errors import LimitError
@@ -57,7 +57,7 @@ def _has_a_row_for_each_expiry(model: LocalVol, quotes: Quotes) -> bool:
 
 def problem_for(
     model: AbstractModel | None, quotes: Quotes | Targets, values: np.ndarray, settings: Settings
-) -> Joint | Surface:
+) -> Joint | LocalVolProblem:
     """The problem of fitting `model` to `values`. None stands for a `LocalVol` on new knots."""
     objective = Objective(values, np.sqrt(settings.weights), settings.loss)
     if isinstance(quotes, Quotes) and (
@@ -69,7 +69,7 @@ def problem_for(
         )
     ):
         knots = Knots.of(quotes, model)
-        return Surface.of(
+        return LocalVolProblem.of(
             quotes, objective, knots, settings.smoothing, settings.resolution, settings.solver
         )
     assert model is not None
@@ -79,7 +79,7 @@ def problem_for(
             "unless its times are the expiries of the quotes and nothing is fixed; to start from "
             "an earlier day's surface, pass its whole Fit"
         )
-    pricer: Pricer
+    pricer: Pricer | SmilePricer
     if isinstance(quotes, Quotes):
         pricer = SmilePricer.of(quotes, settings.resolution, settings.solver)
     else:
@@ -93,7 +93,9 @@ def problem_for(
     )
 
 
-def solve(problem: Joint | Surface, start: Any, search: Search, starts: int = 1) -> Solution:
+def solve(
+    problem: Joint | LocalVolProblem, start: Any, search: Search, starts: int = 1
+) -> Solution:
     """A joint problem holds its own start; a surface takes one from `start`, if there is one."""
     if isinstance(problem, Joint):
         return fit_jointly(problem, search, starts)

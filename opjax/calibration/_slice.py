@@ -9,11 +9,15 @@ from jaxtyping import Array, Float, Int
 from opjax.calibration._objective import Objective, VolScale
 from opjax.calibration._optimize import Problem
 from opjax.lattice.interpolation import interpolate
-from opjax.pricing.dupire import later_options
+from opjax.pricing.dupire import ex_dividend, later_options
 from opjax.propagators.squaring import product
 from opjax.solvers import AbstractSolver, Workload
 
-_FENCE, _FENCE_STIFFNESS = np.log(4.0), 0.1
+FENCE, _FENCE_STIFFNESS = np.log(4.0), 0.1
+
+
+def slice_workload(nodes: int) -> Workload:
+    return Workload(size=1, resolution=1, nodes=nodes)
 
 
 class Slice(Problem):
@@ -21,6 +25,7 @@ class Slice(Problem):
 
     Attributes:
         calls, before: The calls on the nodes at the last expiry, and that one's coordinates.
+        pieces: The length, drift and closing dividend of each stretch between ex-dates.
         below, share: The knot below each Gauss point of each cell, and the way on to the next.
         penalty, prior, offset: The penalty is `penalty` x - `prior` `before` - `offset`.
         usual: The log implied vol at each knot. Where quotes ask for no density at all, a local
@@ -30,8 +35,7 @@ class Slice(Problem):
     calls: Float[Array, " nodes"]
     before: Float[Array, " knots"]
     nodes: Float[Array, " nodes"]
-    length: Float[Array, ""]
-    drift: Float[Array, ""]
+    pieces: Float[Array, "pieces 3"]
     below: Int[Array, "points cells"]
     share: Float[Array, "points cells"]
     scale: VolScale
@@ -44,10 +48,18 @@ class Slice(Problem):
 
     def later_calls(self, x: Float[Array, " knots"]) -> Float[Array, " nodes"]:
         slowness = jnp.exp(-2 * (x[self.below] + self.share * jnp.diff(x, append=0)[self.below]))
-        work = Workload(1, 1, self.nodes.size)
-        return later_options(
-            self.nodes, self.calls[:, None], slowness, self.drift, self.length, self.solver, work
-        )[:, 0]
+        work = slice_workload(self.nodes.size)
+
+        def later(calls: Array, length: Array, drift: Array) -> Array:
+            return later_options(self.nodes, calls, slowness, drift, length, self.solver, work)
+
+        def paid(calls: Array, piece: Array) -> tuple[Array, None]:
+            return ex_dividend(self.nodes, later(calls, piece[0], piece[1]), piece[2]), None
+
+        calls = self.calls[:, None]
+        if len(self.pieces) > 1:
+            calls = jax.lax.scan(paid, calls, self.pieces[:-1])[0]
+        return later(calls, self.pieces[-1, 0], self.pieces[-1, 1])[:, 0]
 
     def errors(self, x: Float[Array, " knots"]) -> tuple[Array, tuple[Array, Array]]:
         calls, terms = self.later_calls(x), self.scale.terms
@@ -55,7 +67,7 @@ class Slice(Problem):
         prices -= jnp.where(terms.is_call, 0, jnp.subtract(terms.forward, terms.strike))
         prices *= terms.discount
         penalties = product(self.penalty, x) - product(self.prior, self.before) - self.offset
-        trespass = _FENCE_STIFFNESS * jnp.maximum(jnp.abs(x - self.usual) - _FENCE, 0) ** 2
+        trespass = _FENCE_STIFFNESS * jnp.maximum(jnp.abs(x - self.usual) - FENCE, 0) ** 2
         errors = self.objective.errors(self.scale.vols(prices))
         return jnp.concatenate([errors, penalties, trespass]), (calls, prices)
 

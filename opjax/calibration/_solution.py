@@ -39,12 +39,15 @@ class Uncertainty(NamedTuple):
 
 
 class Solution(NamedTuple):
+    """`searched` holds the prices of the search behind `uncertainty`, if they are not `prices`."""
+
     model: AbstractModel
     prices: Float[np.ndarray, " quotes"]
     converged: bool
     names: list[str]
     uncertainty: Uncertainty
     solver: str | None
+    searched: Float[np.ndarray, " quotes"] | None = None
 
     def standard_errors(
         self, errors: Float[np.ndarray, " weighted"]
@@ -56,4 +59,4 @@ class Solution(NamedTuple):
             self.uncertainty.weight < _LEAST_WEIGHT
         )
         found = dict(zip(self.names, (noise * self.uncertainty.numbers).tolist(), strict=True))
-        return found, np.array(self.names)[is_open].tolist()
+        return found, np.array(self.names, str)[is_open].tolist()

@@ -9,12 +9,26 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from opjax._fields import NON_NEGATIVE, POSITIVE, REAL, Checked, Rule, choice, count, number, part
+from opjax._fields import (
+    FRACTION,
+    NON_NEGATIVE,
+    POSITIVE,
+    REAL,
+    Checked,
+    Rule,
+    choice,
+    count,
+    number,
+    part,
+)
+from opjax.calibration._diagnosis import bad_miss, extreme_local_vol, inside_spread
 from opjax.calibration._objective import LOSSES, quoted_values
 from opjax.calibration._parameters import labelled
+from opjax.calibration._stochastic_local_vol import heston_of
 from opjax.calibration.quotes import Quotes
 from opjax.calibration.targets import Targets
 from opjax.market import Market
+from opjax.models import Heston, LocalVol
 from opjax.models.base import AbstractModel
 
 if TYPE_CHECKING:
@@ -45,6 +59,8 @@ class Fit(Checked):
         weights, loss, smoothing, fixed, resolution: The settings, which `quote_risk` needs.
         net_vols: For American quotes, their vols net of the model's own early-exercise premium.
         solver: The name of the solver that gave `prices`, as in `Valuation`.
+        heston, local_vol, mixing: For a `StochasticLocalVol` whose leverage comes from the forward
+            equation, the two fitted models behind it, and the share of vol of vol that it kept.
     """
 
     model: AbstractModel = part(AbstractModel)
@@ -61,10 +77,15 @@ class Fit(Checked):
     resolution: int = count(1)
     net_vols: Float[Array, " quotes"] | None = number(POSITIVE, ndim=1, default=None)
     solver: str | None = eqx.field(static=True, default=None)
+    heston: Heston | None = part(Heston, default=None)
+    local_vol: LocalVol | None = part(LocalVol, default=None)
+    mixing: Float[Array, ""] | None = number(FRACTION, default=None)
 
     def field_rules(self) -> Iterator[Rule]:
         for name in ("residuals", "prices", "weights"):
             yield getattr(self, name).size == len(self.quotes), f"give each quote one of `{name}`"
+        stages = {stage is None for stage in (self.heston, self.local_vol, self.mixing)}
+        yield len(stages) == 1, "give all of `heston`, `local_vol` and `mixing`, or none"
 
     @property
     def market(self) -> Market:
@@ -78,14 +99,18 @@ class Fit(Checked):
         figures: dict[str, Any] = {"model": type(self.model).__name__, "quotes": len(quotes)}
         names = "rmse", "mean_error", "max_error"
         if isinstance(quotes, Quotes):
-            names, inside = ("rmse_vol", "mean_vol_error", "max_vol_error"), None
-            if quotes.bid is not None:
-                prices = np.asarray(self.prices)
-                is_inside = (prices >= np.asarray(quotes.bid)) & (prices <= np.asarray(quotes.ask))
-                inside = float(is_inside.mean())
-            figures |= {"dropped": dict(quotes.dropped), "inside_spread": inside}
+            names = "rmse_vol", "mean_vol_error", "max_vol_error"
+            inside = inside_spread(quotes, self.prices)
+            share = None if inside is None else float(inside.mean())
+            figures |= {"dropped": dict(quotes.dropped), "inside_spread": share}
         figures |= dict(zip(names, errors, strict=True))
-        return figures | {"converged": self.converged, "solver": self.solver}
+        unconverged = (
+            f"the fit of {figures['model']} has not converged; raise `max_steps` or `resolution`, "
+            "name in `fixed` what the quotes cannot tell, or start elsewhere"
+        )
+        faults = None if self.converged else unconverged, bad_miss(self), extreme_local_vol(self)
+        state = {"converged": self.converged, "solver": self.solver}
+        return figures | state | {"warnings": [fault for fault in faults if fault]}
 
     def to_frame(self) -> "pd.DataFrame":
         """A row for each quote, with the market's value and the model's."""
@@ -109,14 +134,16 @@ class Fit(Checked):
             parts.append(f"rms vol error {figures['rmse_vol']:.2g}")
         else:
             parts.append(f"rms error {figures['rmse']:.2g}")
-        return ", ".join([*parts, "converged" if self.converged else "NOT converged"])
+        parts.append("converged" if self.converged else "NOT converged")
+        return ", ".join(parts + ["MISSES BADLY"] * bool(bad_miss(self)))
 
     def parameter_rows(self) -> list[tuple[str, str, str]]:
         """Name, value and standard error of each number, if there are few enough to read."""
-        if sum(map(np.size, jax.tree.leaves(self.model))) > _MOST_SHOWN:
+        model = self.model if self.heston is None else heston_of(self.model)  # type: ignore[arg-type]
+        if sum(map(np.size, jax.tree.leaves(model))) > _MOST_SHOWN:
             return []
         rows = []
-        for name, value in labelled(self.model).items():
+        for name, value in labelled(model).items():
             error = self.standard_errors.get(name)
             note = "fixed" if error is None else f"+/- {error:.2g}"
             rows.append(

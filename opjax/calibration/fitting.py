@@ -1,5 +1,6 @@
 """`calibrate`."""
 
+import functools
 import math
 import numbers
 import warnings
@@ -13,7 +14,7 @@ from jaxtyping import ArrayLike, Float
 from opjax._fields import check_tree, is_traced
 from opjax.black import black_price, implied_vol
 from opjax.calibration._american import fit_as_american
-from opjax.calibration._guesses import guess, held_by_default
+from opjax.calibration._diagnosis import is_exact
 from opjax.calibration._joint import Joint
 from opjax.calibration._objective import (
     LOSSES,
@@ -23,22 +24,25 @@ from opjax.calibration._objective import (
     quoted_values,
 )
 from opjax.calibration._optimize import Search
-from opjax.calibration._parameters import with_values
 from opjax.calibration._pricers import ContractPricer
 from opjax.calibration._progress import progress_bar
 from opjax.calibration._setup import Settings, in_current_precision, problem_for, solve
+from opjax.calibration._solution import Solution
+from opjax.calibration._start import Start, starting_point
+from opjax.calibration._stochastic_local_vol import Stages, local_vol_settings, with_stochastic_vol
 from opjax.calibration.fit import Fit
 from opjax.calibration.quotes import Quotes
 from opjax.calibration.targets import Targets
 from opjax.contracts import European
 from opjax.errors import OpjaxError
-from opjax.models import LatticeModel, LocalVol
+from opjax.models import LocalVol
 from opjax.models.base import AbstractModel
 from opjax.pricing.valuation import check_arguments
 from opjax.solvers import AbstractSolver
 from opjax.solvers.choice import check_solver
 
 _GAUSS_NEWTON_STEPS, _OPTAX_STEPS = 200, 1_000
+_LBFGS_MEMORY = 100  # past steps: they cost nothing beside a gradient through the prices
 
 
 def calibrate(
@@ -47,6 +51,7 @@ def calibrate(
     *,
     optimizer: Any = None,
     fixed: Iterable[str] | Mapping[str, Any] = (),
+    mixing: float | None = None,
     weights: Float[ArrayLike, " quotes"] | None = None,
     loss: str = "squares",
     smoothing: float = 1.0,
@@ -67,9 +72,12 @@ def calibrate(
         model: A class starts from its own guess and an instance from its values. A `Fit` is a
             warm start, for which a `LocalVol` moves to the new quotes' expiries and strikes.
         quotes: From `read_quotes`, or `Targets`.
-        optimizer: Any optax optimizer. The default, damped Gauss-Newton, is much the fastest.
+        optimizer: Any optax optimizer, which gets the gradient of the extrapolated prices. The
+            default is Levenberg-Marquardt, much the fastest, or L-BFGS above 2,000 parameters.
         fixed: Names to hold, such as `["kappa", "jumps.rate", "vols[0]"]`, or a dict that also
             gives their values.
+        mixing: From 0 to 1, the share of Heston's vol of vol that a `StochasticLocalVol` keeps; 1
+            by default. That class gets a fit of Heston, and then its whole leverage.
         weights: The relative weight of each squared miss. By default one over the squared half
             spread in vol, or all equal if there are no spreads.
         loss: "squares", or "soft_l1" or "cauchy" to discount outliers: misses beyond half a
@@ -86,48 +94,82 @@ def calibrate(
     >>> round(float(fit.model.vol), 4), fit.converged
     (0.2, True)
     """
-    if max_steps is None:
-        max_steps = _GAUSS_NEWTON_STEPS if optimizer is None else _OPTAX_STEPS
-    _check_options(optimizer, loss, smoothing, starts=starts, max_steps=max_steps)
+    counts = {"starts": starts} | ({} if max_steps is None else {"max_steps": max_steps})
+    _check_options(optimizer, loss, smoothing, **counts)
     _check_inputs(model, quotes)
     check_solver(solver)
     with jax.enable_x64(True):
         model, data = in_current_precision((model, quotes))
-        start, earlier, names = _starting_point(model, data, fixed)
-        _check_pairing(start or earlier or LocalVol([1.0], [1.0], [[1.0]]), data, resolution)  # type: ignore[arg-type]
-        settings = Settings(
-            absolute_weights(data, weights), loss, smoothing, names, resolution, solver
+        start = starting_point(model, data, fixed, mixing)
+        _check_pairing(start.model or LocalVol([1.0], [1.0], [[1.0]]), data, resolution)  # type: ignore[arg-type]
+        weights = absolute_weights(data, weights)
+        settings = Settings(weights, loss, smoothing, start.fixed, resolution, solver)
+        solution, premiums, net_vols, stages = _search(
+            start, data, settings, optimizer, max_steps, starts, progress
         )
-        problem = problem_for(start, data, quoted_values(data), settings)
-        is_joint = isinstance(problem, Joint)
-        if starts > 1 and not is_joint:
-            raise OpjaxError("a LocalVol fitted expiry by expiry has one start; leave `starts` out")
-        title = "LocalVol" if start is None else type(start).__name__
-        parts = starts if isinstance(problem, Joint) else len(problem.slices)
-        if isinstance(data, Quotes) and data.exercise == "american":
-            parts += (1 if is_joint else parts) + 2 * np.unique(data.expiry).size
-        with progress_bar(title, parts, progress) as callbacks:
-            search = Search(optimizer, max_steps, *callbacks)
-            solution = solve(problem, start or earlier, search, starts)
-            premiums, net_vols = np.zeros(len(data)), None
-            if isinstance(data, Quotes) and data.exercise == "american":
-                solution, premiums, net_vols = fit_as_american(solution, data, settings, search)
-        residuals = _residuals(problem, data, solution.prices, premiums)
+        residuals = _residuals(data, solution.prices, premiums)
+        noise = residuals if stages is None else _residuals(data, solution.searched, premiums)
         if isinstance(data, Quotes):
-            _warn_of_faint_prices(title, data, solution.prices)
-    if not solution.converged:
-        warnings.warn(
-            f"the fit of {title} has not converged; raise `max_steps` or `resolution`, name in "
-            "`fixed` what the quotes cannot tell, or start elsewhere",
-            stacklevel=2,
-        )
-    errors, unidentified = solution.standard_errors(
-        (np.sqrt(settings.weights) * residuals)[settings.weights > 0]
-    )
+            _warn_of_faint_prices(start.title, data, solution.prices)
+    converged = solution.converged or is_exact(data, residuals, weights)
+    errors, unidentified = solution.standard_errors((np.sqrt(weights) * noise)[weights > 0])
     found = in_current_precision((solution.model, quotes, residuals, solution.prices + premiums))
-    return Fit(
-        *found, solution.converged, errors, unidentified, *settings[:-1], net_vols, solution.solver
-    )  # type: ignore[call-arg, arg-type]
+    rest = *settings[:-1], net_vols, solution.solver, *in_current_precision(stages or ())
+    fit = Fit(*found, converged, errors, unidentified, *rest)  # type: ignore[call-arg, arg-type]
+    for warning in fit.summary()["warnings"]:
+        warnings.warn(warning, stacklevel=2)
+    return fit
+
+
+def _search(
+    start: Start,
+    quotes: Quotes | Targets,
+    settings: Settings,
+    optimizer: Any,
+    max_steps: int | None,
+    starts: int,
+    progress: bool | None,
+) -> tuple[Solution, np.ndarray, np.ndarray | None, Stages | None]:
+    """The solution, the premiums and net vols of American quotes, and any stages of a leverage."""
+    first, own, values = start.model, settings, quoted_values(quotes)
+    if start.mixing is not None:
+        first, own = None, local_vol_settings(settings, quotes)  # type: ignore[arg-type]
+    problem = problem_for(first, quotes, values, own)
+    is_joint = isinstance(problem, Joint)
+    if starts > 1 and not is_joint and start.mixing is None:
+        raise OpjaxError("a LocalVol fitted expiry by expiry has one start; leave `starts` out")
+    if optimizer is None and isinstance(problem, Joint) and problem.is_large:
+        optimizer = _lbfgs()
+    max_steps = max_steps or (_GAUSS_NEWTON_STEPS if optimizer is None else _OPTAX_STEPS)
+    parts = starts if isinstance(problem, Joint) else len(problem.slices)
+    if isinstance(quotes, Quotes) and quotes.exercise == "american":
+        parts += (1 if is_joint else parts) + 2 * np.unique(quotes.expiry).size
+    parts += 0 if start.mixing is None else starts + 1
+    with progress_bar(start.title, parts, progress) as callbacks:
+        search = Search(optimizer, max_steps, *callbacks)
+        solution = solve(problem, first or start.local_vol, search, starts)
+        premiums, net_vols, stages = np.zeros(len(quotes)), None, None
+        if isinstance(quotes, Quotes) and quotes.exercise == "american":
+            solution, premiums, net_vols = fit_as_american(solution, quotes, own, search)
+        if start.mixing is not None:
+            aims = quotes, values if net_vols is None else net_vols
+            solution, stages = with_stochastic_vol(
+                solution,
+                start.model,
+                start.mixing,
+                *aims,
+                settings,
+                search,
+                starts,  # type: ignore[arg-type]
+            )
+    return solution, premiums, net_vols, stages
+
+
+@functools.cache  # another instance would be another program
+def _lbfgs() -> Any:
+    import optax
+
+    return optax.lbfgs(memory_size=_LBFGS_MEMORY)
 
 
 def _check_options(optimizer: Any, loss: Any, smoothing: Any, **counts: Any) -> None:
@@ -179,27 +221,6 @@ def _carry(market: Any, expiry: Any) -> tuple[jax.Array, jax.Array]:
     return market.forward(expiry), market.discount(expiry)
 
 
-def _starting_point(
-    model: Any, quotes: Quotes | Targets, fixed: Any
-) -> tuple[AbstractModel | None, LocalVol | None, tuple[str, ...]]:
-    """The model to start from, or None and perhaps an earlier surface if it needs new knots."""
-    if not isinstance(fixed, Iterable):
-        raise OpjaxError(f"`fixed` must be a list of names or a dict, but is {fixed!r:.60}")
-    names = (fixed,) if isinstance(fixed, str) else tuple(fixed)
-    values = fixed if isinstance(fixed, Mapping) else {}
-    earlier = model.model if isinstance(model, Fit) else None
-    if isinstance(quotes, Quotes) and (model is LocalVol or isinstance(earlier, LocalVol)):
-        if names:
-            raise OpjaxError("`fixed` needs known knots; pass a LocalVol instance, or leave it out")
-        return None, earlier, ()  # type: ignore[return-value]
-    if isinstance(model, type):
-        names, model = (*names, *held_by_default(model)), guess(model, quotes, values)
-    start = earlier or model
-    if isinstance(start, LatticeModel):  # its rates are fitted as a matrix, whose zeros are held
-        start = LatticeModel(start.rates.to_dense(), start.levels)
-    return with_values(start, values) if values else start, None, names
-
-
 def _warn_of_faint_prices(title: str, quotes: Quotes, prices: np.ndarray) -> None:
     floor = VolScale.around(quoted_values(quotes), BlackTerms.of(quotes)).floor
     if faint := np.count_nonzero(prices < floor):
@@ -211,12 +232,10 @@ def _warn_of_faint_prices(title: str, quotes: Quotes, prices: np.ndarray) -> Non
         )
 
 
-def _residuals(
-    problem: Any, quotes: Quotes | Targets, prices: np.ndarray, premiums: np.ndarray
-) -> np.ndarray:
+def _residuals(quotes: Quotes | Targets, prices: Any, premiums: np.ndarray) -> np.ndarray:
     if isinstance(quotes, Targets):
-        assert isinstance(problem.pricer, ContractPricer)
-        return np.asarray(problem.pricer.quoted(jax.device_put(prices))) - quoted_values(quotes)
+        quoted = ContractPricer.of(quotes, 1, None).quoted(jax.device_put(prices))
+        return np.asarray(quoted) - quoted_values(quotes)
     terms = BlackTerms.of(quotes)
     if quotes.exercise == "american":  # the model's price, less the premium that `vol` leaves out
         european = np.asarray(black_price(quotes.vol, *terms))

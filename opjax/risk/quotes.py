@@ -12,9 +12,11 @@ from jaxtyping import Array, Float
 from opjax._fields import check_tree, is_traced
 from opjax._programs import compiled
 from opjax.calibration import Fit
-from opjax.calibration._joint import Joint, joint_risk
+from opjax.calibration._joint import Joint
+from opjax.calibration._joint_risk import joint_risk
 from opjax.calibration._objective import quoted_values
 from opjax.calibration._setup import Settings, in_current_precision, problem_for
+from opjax.calibration._stochastic_local_vol import Stages, staged_risk
 from opjax.contracts.terms import AbstractContract
 from opjax.errors import OpjaxError
 from opjax.market import Market
@@ -109,11 +111,13 @@ def quote_risk(
         weights, smoothing = np.asarray(fit.weights, float), float(fit.smoothing)
         settings = Settings(weights, fit.loss, smoothing, fit.fixed, fit.resolution)
         values = quoted_values(quotes) if fit.net_vols is None else np.asarray(fit.net_vols, float)
-        problem = problem_for(model, quotes, values, settings)
-        assert total is not None
-        risks = (
-            joint_risk(problem, total) if isinstance(problem, Joint) else problem.risk(model, total)
-        )  # type: ignore[arg-type]
+        if fit.heston is not None:
+            stages = in_current_precision(Stages(fit.heston, fit.local_vol, fit.mixing))  # type: ignore[arg-type]
+            risks = staged_risk(stages, quotes, values, settings, total)  # type: ignore[arg-type]
+        elif isinstance(problem := problem_for(model, quotes, values, settings), Joint):
+            risks = joint_risk(problem, total)  # type: ignore[arg-type]
+        else:
+            risks = problem.risk(model, total)  # type: ignore[arg-type]
     if not np.isfinite(risks).all():
         raise OpjaxError("the risk to quotes is not finite; check that each contract has a price")
     is_batch = price.ndim > 0 and not is_list

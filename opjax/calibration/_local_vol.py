@@ -12,19 +12,21 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from opjax._programs import Effort, compiled
+from opjax.calibration._descent import descend
 from opjax.calibration._knots import Knots, interpolation
 from opjax.calibration._objective import BlackTerms, Objective, VolScale
-from opjax.calibration._optimize import Search, minimize, point_at
-from opjax.calibration._slice import Slice
+from opjax.calibration._optimize import Search, gauss_newton, point_at
+from opjax.calibration._slice import Slice, slice_workload
 from opjax.calibration._smiles import Rows, at_the_money, rounded
 from opjax.calibration._solution import Solution, Uncertainty
 from opjax.calibration.quotes import Quotes
 from opjax.errors import OpjaxError
 from opjax.generators.compact import cell_points
+from opjax.market import Market
 from opjax.models import LocalVol
 from opjax.pricing.dupire import todays_options
 from opjax.propagators.squaring import product
-from opjax.solvers import AbstractSolver, Workload
+from opjax.solvers import AbstractSolver
 from opjax.solvers.choice import cheapest
 
 _CELLS = 192
@@ -43,7 +45,26 @@ def _lattice(quotes: Quotes, rows: Rows, cells: int) -> Float[np.ndarray, " node
     return spot * np.exp(width * np.sinh(spacing * (np.arange(cells + 1) + round(low / spacing))))
 
 
-class Surface(NamedTuple):
+def _pieces(
+    market: Market, expiries: np.ndarray, forwards: np.ndarray
+) -> Float[np.ndarray, "expiries pieces 3"]:
+    """Each expiry's `Slice.pieces`, filled up to one number with empty ones."""
+    starts, spot = np.r_[0, expiries[:-1]], float(np.asarray(market.spot))
+    if market.dividends is None:
+        drifts = np.diff(np.log(forwards), prepend=np.log(spot)) / (expiries - starts)
+        return np.stack([expiries - starts, drifts, 0 * starts], axis=1)[:, None]
+    dates, cash = np.asarray(market.dividends)[np.argsort(np.asarray(market.dividends)[:, 0])].T
+    is_own = (dates[None] > starts[:, None]) & (dates[None] <= expiries[:, None])
+    ends = np.repeat(expiries[:, None], is_own.sum(axis=1).max() + 1, axis=1)
+    paid = np.zeros_like(ends)
+    for row, own in enumerate(is_own):
+        ends[row, : own.sum()], paid[row, : own.sum()] = dates[own], cash[own]
+    times = np.c_[starts, ends]
+    lengths, growth = np.diff(times), np.diff(np.asarray(market.carry(times)))
+    return np.stack([lengths, growth / np.where(lengths > 0, lengths, 1), paid], axis=-1)
+
+
+class LocalVolProblem(NamedTuple):
     """The slices of a fit, each as if it came first."""
 
     slices: list[Slice]
@@ -58,34 +79,27 @@ class Surface(NamedTuple):
         smoothing: float,
         resolution: int,
         solver: AbstractSolver | None,
-    ) -> "Surface":
-        if quotes.market.dividends is not None:
-            raise OpjaxError(
-                "a LocalVol is fitted on a market without cash dividends; put them into "
-                "`dividend_yield`, as `read_quotes` does"
-            )
+    ) -> "LocalVolProblem":
         rows, terms = Rows.of(quotes), BlackTerms.of(quotes)
         nodes = _lattice(quotes, rows, _CELLS * resolution)
         spot = float(np.asarray(quotes.market.spot))
-        lengths = np.diff(rows.times, prepend=0)
-        forwards = np.asarray(terms.forward)[rows.members[:, 0]]
-        drifts = np.diff(np.log(forwards), prepend=np.log(spot)) / lengths
+        pieces = _pieces(quotes.market, rows.times, np.asarray(terms.forward)[rows.members[:, 0]])
         points, calls = (
             np.log(cell_points(nodes)),
             todays_options(nodes, 1.0 * (nodes == spot))[:, 0],
         )
-        solver = solver or cheapest(lambda _: Workload(1, 1, nodes.size))
+        solver = solver or cheapest(lambda _: slice_workload(nodes.size))
         floor = np.asarray(VolScale.around(objective.values, terms).floor)
         slices = []
         for i, row in enumerate(rows.members):
             scale = VolScale(BlackTerms(*(np.asarray(x)[row] for x in terms)), floor[row])
             factors = np.asarray(objective.factors)[row] * rows.is_real[i]
             own = Objective(np.asarray(objective.values)[row], factors, objective.loss)
-            fields: list[Any] = [calls, np.zeros(knots.width), nodes, lengths[i], drifts[i]]
+            fields: list[Any] = [calls, np.zeros(knots.width), nodes, pieces[i]]
             fields += [*interpolation(knots.logs[i], points), scale, own]
             fields += [*knots.penalty(i, smoothing), knots.usual(i), solver]
             slices.append(Slice(*fields))
-        return Surface(slices, rows, knots)
+        return LocalVolProblem(slices, rows, knots)
 
     def fit(self, start: LocalVol | None, search: Search) -> Solution:
         calls, x = self.slices[0].calls, np.zeros(self.knots.width)
@@ -98,7 +112,10 @@ class Surface(NamedTuple):
                     f"LocalVol gives no finite vol at expiry {self.rows.times[i]:g}; check its "
                     "quotes, or start from the class"
                 )
-            point, is_level, _ = minimize(problem, point, search)
+            if search.optimizer is None:
+                point, is_level, _ = gauss_newton(problem, point, search)
+            else:
+                point, is_level, _ = descend(problem, point.x, search, problem)
             x, (calls, row) = point.x, point.extras
             found.append(x)
             prices.append(row[self.rows.is_real[i]])
