@@ -135,7 +135,8 @@ def gauss_newton(problem: Problem, point: Point, search: Search, is_draft: bool 
             step, promised = local.step(damping)
         trial = point_at(problem, point.x + step)
         if (fall := _fall(point, trial, promised, lowest)) > 0:
-            damping *= max(0.2, 1 - (2 * min(fall / promised, 1) - 1) ** 3)
+            # A run toward a bound keeps half its promise, and must not be held back for that.
+            damping *= 0.2 if fall > 0.5 * promised else 1 + (1 - 2 * fall / promised) ** 3
             point, local, refusals = trial, _Quadratic(trial), 0
             falls.append(fall)
             lowest = min(lowest, point.cost)

@@ -17,6 +17,9 @@ from opjax.pricing.level import Level
 from opjax.pricing.sizes import chain_grid
 
 _BEYOND_STRIKES = 0.25  # of the law's own reach, so that a far option does not feel the edge
+_DRAFT_DEVIATIONS = (
+    2.75  # coarse cells of a factor make far options negative, which its tails do not
+)
 
 
 class Span(NamedTuple):
@@ -53,9 +56,11 @@ class Span(NamedTuple):
         return pinned(*ends, cells, 0.0, self.width, [0.0], level.size, beyond)[0]
 
     def grid(self, dynamics: Dynamics, size: int, level: Level) -> FactorGrid | None:
-        """A second factor's chain, whose core is as wide as its law midway in the log of time."""
+        """A second factor's chain, whose core is as wide as its law soon after the first expiry."""
         grid = chain_grid(dynamics, self.last, size, level)
-        early = dynamics.reach(jnp.sqrt(self.first * self.last), 0.0)
+        if level.is_draft and dynamics.has_wide_factor:
+            grid = dynamics.grid(self.last, size, deviations=_DRAFT_DEVIATIONS)
+        early = dynamics.reach(self.first * (self.last / self.first) ** 0.15, 0.0)
         if grid is None or early is None or dynamics.today.regimes is None:
             return grid
         reach = grid.reach._replace(width=jnp.minimum(grid.reach.width, early.width))

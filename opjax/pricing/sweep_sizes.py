@@ -59,7 +59,9 @@ def _sizes(
         is_dense=dynamics.has_dense_jumps,
         kernels=_SEGMENTS * pieces,
         periods=_SEGMENTS * pieces,
-        longest=1 / 12,  # which gives ADI two steps for each unit of detail
+        longest=1 / 24
+        if level.is_draft
+        else 1 / 12,  # ADI takes 24 times this in each unit of detail
         has_kinks=False,  # the first segments are short, and smooth today's point mass
     )
     return SweepSizes(mesh, pieces, work, solver)
