@@ -16,7 +16,9 @@ def spot_paths(model, market, expiry, dates, paths=200_000, substeps=1, seed=0):
     for step in range(dates * substeps):
         noise = rng.standard_normal(paths)
         if "v0" in numbers:
-            move, variance = _heston_step(numbers, variance, noise, dt, rng)
+            is_levered, time = "leverage" in numbers, (step + 0.5) * dt
+            leverage = _local_vol(model.leverage, log, time) if is_levered else 1.0
+            move, variance = _heston_step(numbers, variance, leverage, noise, dt, rng)
         else:
             move = _local_step(model, numbers, log, noise, (step + 0.5) * dt, dt, carry[step])
         if "jump_rate" in numbers:
@@ -32,17 +34,19 @@ def spot_paths(model, market, expiry, dates, paths=200_000, substeps=1, seed=0):
     return np.exp(rows)
 
 
+def _local_vol(model, log, time):
+    times, strikes, vols = map(np.asarray, (model.times, model.strikes, model.vols))
+    row = np.sum(times[:-1] < time)
+    knots = np.log(np.broadcast_to(strikes, vols.shape)[row])
+    return np.exp(np.interp(log, knots, np.log(vols[row])))
+
+
 def _local_step(model, numbers, log, noise, time, dt, carry):
-    if isinstance(model, ox.LocalVol):
-        row = np.sum(numbers["times"][:-1] < time)
-        knots = np.log(np.broadcast_to(numbers["strikes"], numbers["vols"].shape)[row])
-        vol = np.exp(np.interp(log, knots, np.log(numbers["vols"][row])))
-    else:
-        vol = numbers["vol"]
+    vol = _local_vol(model, log, time) if isinstance(model, ox.LocalVol) else numbers["vol"]
     return vol * np.sqrt(dt) * noise - vol**2 * dt / 2
 
 
-def _heston_step(numbers, variance, noise, dt, rng):
+def _heston_step(numbers, variance, leverage, noise, dt, rng):
     """Exact variance, and the trapezoid rule for its integral."""
     kappa, theta, sigma, rho = (numbers[k] for k in ("kappa", "theta", "vol_of_vol", "rho"))
     scale = sigma**2 * -np.expm1(-kappa * dt) / (4 * kappa)
@@ -50,7 +54,8 @@ def _heston_step(numbers, variance, noise, dt, rng):
     later = scale * rng.noncentral_chisquare(freedom, variance * np.exp(-kappa * dt) / scale)
     integral = (variance + later) * dt / 2
     along = (later - variance - kappa * (theta * dt - integral)) / sigma
-    return rho * along + np.sqrt((1 - rho**2) * integral) * noise - integral / 2, later
+    move = leverage * (rho * along + np.sqrt((1 - rho**2) * integral) * noise)
+    return move - leverage**2 * integral / 2, later
 
 
 def vasicek_paths(model, expiry, dates, substeps=8, paths=200_000, seed=0):

@@ -28,7 +28,7 @@ _GROWTH = 1.3  # of time across a period, over which E[v | S] changes little
 _FIRST_PERIOD = 1 / 8  # of the first expiry
 # The knots of E[v | S] are even in asinh of deviations from the forward: 16 down to 7 up.
 _DISTANCES = -3.5, 2.65, 42
-_STEPS, _ROUNDS = 4, 3  # in a period: steps in time, and rounds of the fixed point
+_STEPS, _ROUNDS = 8, 3  # in a period: steps in time, and rounds of the fixed point
 _NO_MASS = 1e-8  # where less of the law lies, the ratio is noise and the leverage stays as it was
 _MOST_CHANGE = 0.3  # of log leverage in a round
 _VARIANCES = 1e-3, 50.0  # between which E[v | S] is held, beside the usual variance

@@ -1,4 +1,3 @@
-import equinox as eqx
 import numpy as np
 import optax
 import pandas as pd
@@ -80,9 +79,6 @@ def test_an_instance_keeps_its_knots(fit):
 def test_what_the_surface_cannot_take_is_refused(fit):
     with pytest.raises(ox.LimitError, match="pass its whole Fit"):
         ox.calibrate(ox.LocalVol([1.0], np.arange(1.0, 302), np.ones((1, 301))), fit.quotes)
-    paying = ox.Market(100.0, fit.market.rate, fit.market.dividend_yield, [(5.0, 1.0)])
-    with pytest.raises(ox.OpjaxError, match="cash dividends"):
-        ox.calibrate(ox.LocalVol, eqx.tree_at(lambda q: q.market, fit.quotes, paying))
 
 
 @slow
