@@ -1,19 +1,27 @@
 """The spot, forwards and discount factors of a chain: as given, or else as its prices imply."""
 
+import functools
 import warnings
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
+from opjax.calibration._american_parity import AmericanParity
 from opjax.calibration._chain import Chain, Column
-from opjax.calibration._early_exercise import improved_premium
+from opjax.calibration._dividends import check_dividends, present_value, warn_if_too_large, yields_for
+from opjax.calibration._early_exercise import Options, is_exercised
 from opjax.calibration._parity import Pairs, implied_forward, implied_rates, near_the_money
 from opjax.calibration._spot import Front, should_replace
 from opjax.errors import OpjaxError
 from opjax.market import Curve, Market
 
-_AMERICAN_ROUNDS = 10
+_MOST_ROUNDS = 10
+_MOST_AMERICAN_PAIRS = 16  # of an expiry; each costs two lattices a round
+# Moves in a log discount factor or forward, over the root of its time: one that needs no further
+# round, and one that changes the premiums' slopes.
+_SETTLED, _FAR = 1e-4, 3e-3
 
 PerExpiry = Float[np.ndarray, " expiries"]
 Matches = dict[int, Int[np.ndarray, "2 pairs"]]
@@ -23,40 +31,38 @@ Matches = dict[int, Int[np.ndarray, "2 pairs"]]
 class Carry(NamedTuple):
     spot: float
     times: PerExpiry
-    forward: PerExpiry
-    discount: PerExpiry
+    rates: PerExpiry
+    yields: PerExpiry
+    dividends: Float[np.ndarray, "dividends 2"] | None
+
+    @property
+    def discount(self) -> PerExpiry:
+        return np.exp(-self.rates * self.times)
+
+    @property
+    def forward(self) -> PerExpiry:
+        carry = (self.rates - self.yields) * self.times
+        return (self.spot - present_value(self.dividends, self.times, carry)) * np.exp(carry)
 
     def at(self, expiry: Column) -> tuple[Column, Column]:
         position = np.searchsorted(self.times, expiry)
         return self.forward[position], self.discount[position]
 
     def market(self) -> Market:
-        rates = -np.log(self.discount) / self.times
-        yields = rates - np.log(self.forward / self.spot) / self.times
         # The extra knot holds zero rates flat beyond the quotes. The last forward rate, between
         # two expiries that may be hours apart, is too noisy to continue.
         times = np.append(self.times, 2 * self.times[-1])
-        rate, dividend_yield = (Curve(times, np.append(r, r[-1])) for r in (rates, yields))  # type: ignore[arg-type]
-        return Market(self.spot, rate, dividend_yield)  # type: ignore[arg-type]
+        curves = (Curve(times, np.append(r, r[-1])) for r in (self.rates, self.yields))  # type: ignore[arg-type]
+        return Market(self.spot, *curves, self.dividends)  # type: ignore[arg-type, call-arg]
 
-    def premium(
-        self,
-        chain: Chain,
-        rows: Int[np.ndarray, " some"] | slice,
-        rounds: int,
-        guess: Column | None = None,
-    ) -> Column:
-        """The early-exercise premium of the American quotes in `rows`, from a `guess` at it."""
-        price, strike, expiry, side = (
-            chain[n][rows] for n in ("price", "strike", "expiry", "side")
-        )
+    def options(self, chain: Chain, rows: Int[np.ndarray, " some"] | slice = slice(None)) -> Options:
+        strike, expiry, side = (chain[name][rows] for name in ("strike", "expiry", "side"))
         forward, discount = self.at(expiry)
-        premium = np.zeros_like(price) if guess is None else guess
-        for _ in range(rounds):
-            premium = improved_premium(
-                price, premium, self.spot, forward, strike, expiry, side > 0, discount
-            )
-        return premium
+        return Options(forward, strike, expiry, side > 0, discount)
+
+    def distance(self, other: "Carry") -> float:
+        ratios = self.discount / other.discount, self.forward / other.forward
+        return float(np.max(np.abs(np.log(ratios)) / np.sqrt(self.times)))
 
 
 def _given(chain: Chain, name: str, times: PerExpiry) -> PerExpiry | None:
@@ -69,24 +75,28 @@ def _given(chain: Chain, name: str, times: PerExpiry) -> PerExpiry | None:
     return np.interp(times, stated, [np.median(values[expiry == time]) for time in stated])
 
 
-def _pairs(chain: Chain, price: Column, rows: Int[np.ndarray, "2 pairs"]) -> Pairs:
-    strike = chain["strike"][rows[0]]
-    noise = np.full(strike.size, 1e-6 * np.median(strike))
+def _noise(chain: Chain, rows: Int[np.ndarray, "2 pairs"]) -> Float[np.ndarray, " pairs"]:
+    noise = np.full(rows.shape[1], 1e-6 * np.median(chain["strike"][rows[0]]))
     if "bid" in chain:
         spread = np.hypot(*(chain["ask"][rows] - chain["bid"][rows])) / 2
         noise += np.maximum(spread, np.median(spread) / 2)
-    return Pairs(strike, price[rows[0]], price[rows[1]], noise)
+    return noise
 
 
-def _match(chain: Chain, times: PerExpiry) -> Matches:
+def _pairs(chain: Chain, rows: Int[np.ndarray, "2 pairs"]) -> Pairs:
+    call, put = chain["price"][rows]
+    return Pairs(chain["strike"][rows[0]], call, put, _noise(chain, rows))
+
+
+def _match(chain: Chain, times: PerExpiry, usable: Bool[np.ndarray, " quotes"] | bool) -> Matches:
     matches = {}
     for position, time in enumerate(times):
-        here = chain["expiry"] == time
+        here = (chain["expiry"] == time) & usable
         calls, puts = (np.flatnonzero(here & (chain["side"] == side)) for side in (1, -1))
         _, i, j = np.intersect1d(chain["strike"][calls], chain["strike"][puts], return_indices=True)
         if i.size:
             rows = np.stack([calls[i], puts[j]])
-            matches[position] = rows[:, near_the_money(_pairs(chain, chain["price"], rows))]
+            matches[position] = rows[:, near_the_money(_pairs(chain, rows))]
     return matches
 
 
@@ -118,52 +128,78 @@ def _solve(
     keeps_yield = forward is None and chain.spot is not None and dividend_yield is not None
     if known:
         prepaid = np.array(list(known.values())) * discount[at]
+        carry = (rate if dividend_yield is None else rate - dividend_yield) * times
+        prepaid += (present_value(chain.dividends, times, carry) * np.exp(carry) * discount)[at]
         given_yield = None if dividend_yield is None else float(dividend_yield[at[0]])
-        front = Front(times[at], prepaid, given_yield, chain.exercise == "american")
+        is_stock, knows_dividends = chain.exercise == "american", chain.dividends is not None
+        front = Front(times[at], prepaid, given_yield, is_stock, knows_dividends)
     if spot is None:
         if front is None:
             raise OpjaxError("the quotes neither state nor imply a spot price; give `spot`")
         spot = front.spot()
     yields = np.zeros_like(times) if dividend_yield is None else dividend_yield
     if known and not keeps_yield:
-        paid = rate[at] * times[at] - np.log(np.array(list(known.values())) / spot)
-        between = np.interp(times, np.r_[0.0, times[at]], np.r_[0.0, paid])
-        yields = between / np.minimum(times, times[at[-1]])
-        if spot == chain.spot and abs(paid[0]) > 0.2 + 0.5 * times[at[0]]:
+        forwards = np.array(list(known.values()))
+        paid = np.log(spot / forwards[0] / discount[at[0]])
+        if front is not None and chain.dividends is not None:
+            check_dividends(chain.dividends, spot, times, rate)
+            paid = np.log(spot / front.prepaid[0])
+        if spot == chain.spot and abs(paid) > 0.2 + 0.5 * times[at[0]]:
             raise OpjaxError(
-                f"spot is {spot:g} but the nearest forward is {known[at[0]]:g}; correct `spot`, or "
-                "set `strike_unit` if the strikes are scaled"
+                f"spot is {spot:g} but the nearest forward is {known[at[0]]:g}; correct `spot`"
+                f"{'' if chain.dividends is None else ' or `dividends`'}, or set `strike_unit` if "
+                "the strikes are scaled"
             )
-    return Carry(spot, times, spot * np.exp((rate - yields) * times), discount), front
+        yields = yields_for(forwards, at, spot, times, rate, chain.dividends)
+    check_dividends(chain.dividends, spot, times, rate - yields)
+    return Carry(spot, times, rate, yields, chain.dividends), front
 
 
-def _settle(chain: Chain, spot: float | None) -> tuple[Carry, Front | None]:
-    """Parity holds for American quotes only net of early exercise, which depends on the carry in
-    turn; the two are iterated to agreement."""
-    times = np.unique(chain["expiry"])
-    if "vol" in chain:
-        return _solve(chain, times, {}, spot)
-    matches = _match(chain, times)
+Solver = Callable[[float | None], tuple[Carry, Front | None]]
 
-    def solve(price: Column) -> tuple[Carry, Front | None]:
-        pairs = {at: _pairs(chain, price, rows) for at, rows in matches.items()}
-        return _solve(chain, times, pairs, spot)
 
-    carry, front = solve(chain["price"])
-    if chain.exercise == "american" and matches:
-        rows = np.concatenate([pair.ravel() for pair in matches.values()])
-        premium = None
-        for _ in range(_AMERICAN_ROUNDS):
-            european, premium = chain["price"].copy(), carry.premium(chain, rows, 1, premium)
-            european[rows] -= premium
-            carry, front = solve(european)
-    return carry, front
+def _american_solver(chain: Chain, start: Carry) -> Solver | None:
+    """Gauss-Newton steps from `start`, and on each later call from the last answer."""
+    times, carry = start.times, start
+    is_live = ~is_exercised(chain, start.options(chain), start.market())
+    matches = {
+        at: rows[:, np.unique(np.linspace(0, rows.shape[1] - 1, _MOST_AMERICAN_PAIRS).round().astype(int))]
+        for at, rows in _match(chain, times, is_live).items()
+    }
+    if not matches:
+        return None
+    rows = np.hstack(list(matches.values()))
+    position = np.searchsorted(times, chain["expiry"][rows[0]])
+    noise = np.hstack([_noise(chain, own) for own in matches.values()]) * np.full((2, 1), 0.5**0.5)
+    options = start.options(chain, rows.ravel())
+    parity = AmericanParity(chain["price"][rows], noise, options, start.market())
+
+    def solve(spot: float | None) -> tuple[Carry, Front | None]:
+        nonlocal carry
+        for _ in range(_MOST_ROUNDS):
+            fall = -np.diff(carry.spot * np.exp(-carry.yields * times), prepend=carry.spot)
+            lump = np.maximum(fall, 0) / np.maximum(np.round(4 * np.diff(times, prepend=0)), 1)
+            every = parity.pairs(lump[position] * (chain.dividends is None))
+            pairs = {at: Pairs(*(x[..., position == at] for x in every)) for at in matches}
+            last, (carry, front) = carry, _solve(chain, times, pairs, spot)
+            if (move := carry.distance(last)) < _SETTLED:
+                break
+            parity.move_to(carry.options(chain, rows.ravel()), carry.market(), move > _FAR)
+        return carry, front
+
+    return solve
 
 
 def find_carry(chain: Chain) -> Carry:
     """The carry from the chain's spot, unless that is the source's and is out of step."""
-    carry, front = _settle(chain, chain.spot)
-    if chain.spot is None or front is None:
-        return carry
-    is_replaced = should_replace(chain.spot, chain.is_users_spot, front)
-    return _settle(chain, None)[0] if is_replaced else carry
+    times = np.unique(chain["expiry"])
+    matches = {} if "vol" in chain else _match(chain, times, True)
+    pairs = {at: _pairs(chain, rows) for at, rows in matches.items()}
+    solve: Solver = functools.partial(_solve, chain, times, pairs)
+    if chain.exercise == "american" and matches:
+        solve = _american_solver(chain, solve(chain.spot)[0]) or solve
+    carry, front = solve(chain.spot)
+    if chain.spot and front and should_replace(chain.spot, chain.is_users_spot, front):
+        carry = solve(None)[0]
+    warn_if_too_large(chain.dividends, carry.spot, times, carry.yields)
+    return carry

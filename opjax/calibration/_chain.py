@@ -19,7 +19,7 @@ class Chain:
     `columns` has `expiry` (years), `strike`, `side` (1 call, -1 put, 0 not stated), and either
     `bid` and `ask`, or `price`, or `vol`. It may have `rate`, `dividend_yield`, `forward`, and
     `age` (days since the last trade). A spot that is the user's, not the source's, is never
-    replaced.
+    replaced. `dividends` are the years and cash of those that are known.
     """
 
     columns: dict[str, Column]
@@ -27,6 +27,7 @@ class Chain:
     date: datetime.date | None = None
     exercise: str = "european"
     is_users_spot: bool = False
+    dividends: Float[np.ndarray, "dividends 2"] | None = None
     dropped: collections.Counter[str] = dataclasses.field(default_factory=collections.Counter)
 
     def __getitem__(self, name: str) -> Column:

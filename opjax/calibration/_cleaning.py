@@ -9,7 +9,7 @@ from opjax.black import black_price, implied_vol
 from opjax.calibration._arbitrage import arbitrageable
 from opjax.calibration._carry import Carry, find_carry
 from opjax.calibration._chain import Chain, Column
-from opjax.calibration._early_exercise import premium_at
+from opjax.calibration._early_exercise import is_exercised, net_vols, premium_at
 from opjax.calibration.quotes import Quotes
 from opjax.errors import LimitError
 
@@ -20,6 +20,7 @@ STALE_DAYS = 5
 VOL_SLACK = 0.01
 # Vendors write 0, 1e-5 or the like where their own inversion failed.
 PLACEHOLDER_VOL = 1e-4
+_DEEP = 0.5  # the share of a price that is exercise value
 
 
 def _drop_unusable(chain: Chain) -> None:
@@ -63,19 +64,33 @@ def _price_vols(chain: Chain, carry: Carry) -> None:
     chain.columns["side"] = _out_of_the_money_side(chain)
     chain.columns["price"] = np.asarray(black_price(chain["vol"], *_terms(chain)), dtype=float)
     if chain.exercise == "american":
-        chain.columns["premium"] = premium_at(chain["vol"], carry.spot, *_terms(chain))
+        chain.columns["premium"] = premium_at(chain["vol"], carry.options(chain), carry.market())
         chain.columns["price"] = chain["price"] + chain["premium"]
+
+
+def _is_in_the_money(chain: Chain, carry: Carry) -> Bool[np.ndarray, " quotes"]:
+    """Against the forward. But between that and spot, an American quote that is mostly exercise
+    value gives way to the other side, which says more about vol."""
+    side = _out_of_the_money_side(chain)
+    if chain.exercise == "american":
+        is_deep = side * (carry.spot - chain["strike"]) > _DEEP * chain["price"]
+        terms = chain["expiry"] + 1j * chain["strike"]
+        is_own = chain["side"] == side
+        side = np.where(np.isin(terms, np.intersect1d(terms[is_own & is_deep], terms[~is_own])), -side, side)
+    return chain["side"] != side
 
 
 def _invert_prices(chain: Chain, carry: Carry) -> None:
     # An expiry quoted on one side only needs its in-the-money quotes to cover the smile.
     two_sided = np.intersect1d(*(chain["expiry"][chain["side"] == side] for side in (1, -1)))
-    in_the_money = chain["side"] != _out_of_the_money_side(chain)
-    chain.drop("in_the_money", in_the_money & np.isin(chain["expiry"], two_sided))
+    chain.drop("in_the_money", _is_in_the_money(chain, carry) & np.isin(chain["expiry"], two_sided))
     if chain.exercise == "american":
-        chain.columns["premium"] = carry.premium(chain, slice(None), rounds=4)
-    european = chain["price"] - chain.columns.get("premium", 0.0)
-    chain.columns["vol"] = np.asarray(implied_vol(european, *_terms(chain)), dtype=float)
+        market = carry.market()
+        chain.drop("exercised", is_exercised(chain, carry.options(chain), market))
+        vol = chain.columns["vol"] = net_vols(chain["price"], carry.options(chain), market)
+        chain.columns["premium"] = chain["price"] - np.asarray(black_price(vol, *_terms(chain)))
+    else:
+        chain.columns["vol"] = np.asarray(implied_vol(chain["price"], *_terms(chain)), dtype=float)
     chain.drop("arbitrage", ~(chain["vol"] > PLACEHOLDER_VOL))
 
 

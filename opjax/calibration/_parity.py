@@ -15,12 +15,17 @@ _RATE_SCALE, _RATE_STEP_SCALE = 0.1, 0.005
 
 
 class Pairs(NamedTuple):
-    """Calls and puts of one expiry and the same strikes. `noise` is the uncertainty in C - P."""
+    """Calls and puts of one expiry and the same strikes. `noise` is the uncertainty in C - P.
+
+    Each row of `doubts` is an error that C - P may have at all strikes at once, which no scatter
+    would show.
+    """
 
     strike: Float[np.ndarray, " pairs"]
     call: Float[np.ndarray, " pairs"]
     put: Float[np.ndarray, " pairs"]
     noise: Float[np.ndarray, " pairs"]
+    doubts: Float[np.ndarray, "sources pairs"] | None = None
 
 
 def near_the_money(pairs: Pairs) -> Int[np.ndarray, " near"]:
@@ -59,7 +64,10 @@ def _discount(pairs: Pairs) -> tuple[float, float]:
     start = np.array([np.median(gap + slope * offset), slope])
     design = np.stack([np.ones_like(offset), -offset], axis=1)
     fitted, errors = _robust_fit(design, gap, pairs.noise, start)
-    return fitted[1], errors[1]
+    if pairs.doubts is None:
+        return fitted[1], errors[1]
+    shifts = np.linalg.lstsq(design / pairs.noise[:, None], (pairs.doubts / pairs.noise).T)[0][1]
+    return fitted[1], np.hypot(errors[1], np.linalg.norm(shifts))
 
 
 def implied_rates(

@@ -18,12 +18,16 @@ _LEAST_DIVIDEND, _MOST_DIVIDEND = 0.001, 0.1  # as shares of spot
 
 
 class Front(NamedTuple):
-    """The forwards that the quotes state or imply, discounted to today, and any yield given."""
+    """The forwards that the quotes state or imply, discounted to today, and any yield given.
+
+    Cash dividends that are known have been added back to `prepaid`.
+    """
 
     times: Float[np.ndarray, " expiries"]
     prepaid: Float[np.ndarray, " expiries"]
     given_yield: float | None
     is_stock: bool
+    knows_dividends: bool = False
 
     def _later_yield(self) -> float:
         """The Theil-Sen slope over about a quarter, which owes nothing to spot."""
@@ -54,7 +58,7 @@ class Front(NamedTuple):
     def may_pay_dividend(self, spot: float) -> bool:
         """Whether the fall from `spot` to the first forward looks like one of a series."""
         fall = np.log(spot / self.prepaid[0])
-        if not _LEAST_DIVIDEND < fall < _MOST_DIVIDEND:
+        if self.knows_dividends or not _LEAST_DIVIDEND < fall < _MOST_DIVIDEND:
             return False
         year = slice(np.searchsorted(self.times, self.times[0] + 1) + 1)
         lengths, paid = np.diff(self.times[year]), -np.diff(np.log(self.prepaid[year]))

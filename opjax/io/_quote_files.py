@@ -16,6 +16,7 @@ from opjax.calibration.quotes import Quotes
 from opjax.errors import OpjaxError
 from opjax.io import _terms, _units
 from opjax.io._dates import YEARS_IN, as_moment
+from opjax.io._dividends import Dividends, read_dividends
 from opjax.io._layouts import find_table
 from opjax.io._listed import close_unless_timed, parse_symbol
 from opjax.io._sheets import Sheet, read_sheets
@@ -34,6 +35,7 @@ def read_quotes(
     date: str | datetime.date | None = None,
     rate: float | Curve | None = None,
     dividend_yield: float | Curve | None = None,
+    dividends: Dividends | None = None,
     exercise: str | None = None,
     kind: str | None = None,
     columns: Mapping[str, str] | None = None,
@@ -56,6 +58,8 @@ def read_quotes(
         date: The day of the quotes, taken at the close unless it has a time.
         rate: Continuously compounded decimal, or a `Curve`. Without one, parity implies it.
         dividend_yield: Likewise. Without one, parity implies the forwards, or else it is 0.
+        dividends: Known cash dividends, as pairs or a mapping of ex-date (a date, or years) to
+            cash. Past ones are left out. The yield is then what the forwards imply beyond them.
         exercise: "european" or "american". By default American if the rows carry US option
             symbols that are not those of an index.
         kind: "call" or "put", for a table of prices that does not say.
@@ -91,12 +95,14 @@ def read_quotes(
         found["expiry"] = _terms.expiries(table, symbols, now, expiry_unit)
         found["strike"] = _units.strikes(table, symbols, spot, strike_unit, "vol" in found)
         found |= _carry_columns(table, found["expiry"], rate, dividend_yield)
-        _warn_of_unread_dividends(table, found)
+        cash = read_dividends(dividends, now, day_first, found["expiry"])
+        if cash is None:
+            _warn_of_unread_dividends(table, found)
         if now and "last_trade" in table:
             found["age"] = _terms.days_since_trade(table, now)
         on_stock = any(symbol and not symbol.is_european for symbol in symbols)
         exercise = exercise or ("american" if on_stock else "european")
-        chain = Chain(found, spot, now.date() if now else None, exercise, is_users_spot)
+        chain = Chain(found, spot, now.date() if now else None, exercise, is_users_spot, cash)
         chain.drop("adjusted", np.array([bool(s and s.is_adjusted) for s in symbols], bool))
         return clean(chain)
     except OpjaxError as error:
