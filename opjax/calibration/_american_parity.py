@@ -20,6 +20,7 @@ from opjax.market import Market
 _BUMP = 2e-3  # of a rate or a vol: large enough for float32
 # A premium is that of a flat vol, and so is itself in doubt by about this share.
 _PREMIUM_DOUBT = 0.05
+_TIMING_DOUBT = 0.5  # likewise a call's, if the dividends that it comes from are not known
 _FLATTEST = 1e-3  # of Black's slopes: what is left of them where exercise is certain
 _USUAL_VOL = 0.3
 
@@ -87,7 +88,7 @@ class AmericanParity:
         self.vol = self.vol + np.clip(step, -self.vol / 3, self.vol / 2)
         self._linearize(options, market, None if is_far else self.early)
 
-    def pairs(self, lump: Float[np.ndarray, " pairs"]) -> Pairs:
+    def pairs(self, lump: Float[np.ndarray, " pairs"] | None) -> Pairs:
         """The equivalent European pairs. An unknown `lump` of cash may go ex just before expiry."""
         slopes = self.slopes
         weights = slopes.vol[::-1] * np.array([[1.0], [-1.0]])  # so that the vol drops out
@@ -97,5 +98,8 @@ class AmericanParity:
         gap = np.sum(weights * self.miss, axis=0) + discount * (forward - strike)
         doubts = _PREMIUM_DOUBT * weights * self.premium
         noise = np.linalg.norm([*(weights * self.noise), *doubts], axis=0)
-        doubts = np.vstack([doubts, weights[0] * lump * self.black.prepaid[0]])
+        if lump is not None:
+            unforeseen = np.maximum(lump * self.black.prepaid[0] - self.premium[0], 0)
+            calls = np.stack([_TIMING_DOUBT * self.premium[0], unforeseen])
+            doubts = np.vstack([weights[0] * calls, doubts[1]])
         return Pairs(strike, gap, np.zeros_like(gap), noise, doubts)

@@ -10,14 +10,20 @@ from jaxtyping import Bool, Float, Int
 
 from opjax.calibration._american_parity import AmericanParity
 from opjax.calibration._chain import Chain, Column
-from opjax.calibration._dividends import check_dividends, present_value, warn_if_too_large, yields_for
+from opjax.calibration._dividends import (
+    check_dividends,
+    present_value,
+    warn_if_too_large,
+    yields_for,
+)
 from opjax.calibration._early_exercise import Options, is_exercised
 from opjax.calibration._parity import Pairs, implied_forward, implied_rates, near_the_money
 from opjax.calibration._spot import Front, should_replace
 from opjax.errors import OpjaxError
 from opjax.market import Curve, Market
 
-_MOST_ROUNDS = 10
+_MOST_ROUNDS = 8
+_FORWARD_NOISE = 3  # in the gap between two forwards, over that in a usual pair
 _MOST_AMERICAN_PAIRS = 16  # of an expiry; each costs two lattices a round
 # Moves in a log discount factor or forward, over the root of its time: one that needs no further
 # round, and one that changes the premiums' slopes.
@@ -55,7 +61,9 @@ class Carry(NamedTuple):
         curves = (Curve(times, np.append(r, r[-1])) for r in (self.rates, self.yields))  # type: ignore[arg-type]
         return Market(self.spot, *curves, self.dividends)  # type: ignore[arg-type, call-arg]
 
-    def options(self, chain: Chain, rows: Int[np.ndarray, " some"] | slice = slice(None)) -> Options:
+    def options(
+        self, chain: Chain, rows: Int[np.ndarray, " some"] | slice = slice(None)
+    ) -> Options:
         strike, expiry, side = (chain[name][rows] for name in ("strike", "expiry", "side"))
         forward, discount = self.at(expiry)
         return Options(forward, strike, expiry, side > 0, discount)
@@ -158,14 +166,29 @@ def _solve(
 Solver = Callable[[float | None], tuple[Carry, Front | None]]
 
 
+def _thinned(rows: Int[np.ndarray, "2 pairs"]) -> Int[np.ndarray, "2 fewer"]:
+    evenly = np.linspace(0, rows.shape[1] - 1, _MOST_AMERICAN_PAIRS)
+    return rows[:, np.unique(evenly.round().astype(int))]
+
+
+def _lumps(carry: Carry, noise: float) -> PerExpiry:
+    """The last quarterly dividend before each expiry, if the forwards' falls are such dividends.
+
+    An overlooked one passes for a low rate, which hides the fall. So rates are taken to be at least
+    the forwards' fastest growth, beyond its `noise`.
+    """
+    lengths = np.diff(carry.times, prepend=0)
+    growth = np.diff(np.log(carry.forward / carry.spot), prepend=0)
+    interest = np.diff(carry.rates * carry.times, prepend=0)
+    interest = np.maximum(interest, lengths * np.max((growth - noise / carry.spot) / lengths))
+    return carry.spot * np.maximum(interest - growth, 0) / np.maximum(np.round(4 * lengths), 1)
+
+
 def _american_solver(chain: Chain, start: Carry) -> Solver | None:
     """Gauss-Newton steps from `start`, and on each later call from the last answer."""
     times, carry = start.times, start
     is_live = ~is_exercised(chain, start.options(chain), start.market())
-    matches = {
-        at: rows[:, np.unique(np.linspace(0, rows.shape[1] - 1, _MOST_AMERICAN_PAIRS).round().astype(int))]
-        for at, rows in _match(chain, times, is_live).items()
-    }
+    matches = {at: _thinned(rows) for at, rows in _match(chain, times, is_live).items()}
     if not matches:
         return None
     rows = np.hstack(list(matches.values()))
@@ -177,14 +200,16 @@ def _american_solver(chain: Chain, start: Carry) -> Solver | None:
     def solve(spot: float | None) -> tuple[Carry, Front | None]:
         nonlocal carry
         for _ in range(_MOST_ROUNDS):
-            fall = -np.diff(carry.spot * np.exp(-carry.yields * times), prepend=carry.spot)
-            lump = np.maximum(fall, 0) / np.maximum(np.round(4 * np.diff(times, prepend=0)), 1)
-            every = parity.pairs(lump[position] * (chain.dividends is None))
-            pairs = {at: Pairs(*(x[..., position == at] for x in every)) for at in matches}
+            lumps = _lumps(carry, _FORWARD_NOISE * np.median(np.hypot(*noise)))[position]
+            every = parity.pairs(lumps if chain.dividends is None else None)
+            pairs = {at: every.take(position == at) for at in matches}
             last, (carry, front) = carry, _solve(chain, times, pairs, spot)
             if (move := carry.distance(last)) < _SETTLED:
-                break
+                return carry, front
             parity.move_to(carry.options(chain, rows.ravel()), carry.market(), move > _FAR)
+        if move > _FAR:
+            message = "the rates that these American quotes imply do not settle; give `rate`"
+            warnings.warn(message + " or `dividends`" * (chain.dividends is None), stacklevel=5)
         return carry, front
 
     return solve

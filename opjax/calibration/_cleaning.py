@@ -76,7 +76,8 @@ def _is_in_the_money(chain: Chain, carry: Carry) -> Bool[np.ndarray, " quotes"]:
         is_deep = side * (carry.spot - chain["strike"]) > _DEEP * chain["price"]
         terms = chain["expiry"] + 1j * chain["strike"]
         is_own = chain["side"] == side
-        side = np.where(np.isin(terms, np.intersect1d(terms[is_own & is_deep], terms[~is_own])), -side, side)
+        swapped = np.intersect1d(terms[is_own & is_deep], terms[~is_own])
+        side = np.where(np.isin(terms, swapped), -side, side)
     return chain["side"] != side
 
 

@@ -58,7 +58,9 @@ def check_dividends(dividends: Dividends, spot: float, times: PerExpiry, drift: 
         )
 
 
-def warn_if_too_large(dividends: Dividends, spot: float, times: PerExpiry, yields: PerExpiry) -> None:
+def warn_if_too_large(
+    dividends: Dividends, spot: float, times: PerExpiry, yields: PerExpiry
+) -> None:
     """A cost of borrowing adds to the yield, but nothing except wrong dividends takes much off."""
     cash = present_value(dividends, times, np.zeros_like(times))
     returned = spot * np.expm1(-yields * times)

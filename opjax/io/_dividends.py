@@ -43,7 +43,9 @@ def _pairs(dividends: Any) -> list[tuple[Any, Any]]:
     )
 
 
-def _years(when: Any, now: datetime.datetime | None, day_first: bool | None, expiry: Column) -> float:
+def _years(
+    when: Any, now: datetime.datetime | None, day_first: bool | None, expiry: Column
+) -> float:
     cell = as_cell(when)
     if not is_date(cell):
         years = tenor_years(cell) or _number(cell)
@@ -67,7 +69,10 @@ def _years(when: Any, now: datetime.datetime | None, day_first: bool | None, exp
 
 
 def read_dividends(
-    dividends: Dividends | None, now: datetime.datetime | None, day_first: bool | None, expiry: Column
+    dividends: Dividends | None,
+    now: datetime.datetime | None,
+    day_first: bool | None,
+    expiry: Column,
 ) -> Float[np.ndarray, "dividends 2"] | None:
     """Years and cash of those still to go ex, in order, or None if there are none."""
     pairs = [] if dividends is None else _pairs(dividends)
@@ -81,10 +86,12 @@ def read_dividends(
         years, amount = _years(when, now, day_first, expiry), _number(cash)
         if not 0 <= amount < math.inf:
             raise OpjaxError(
-                f"`dividends`: the cash on {when} must be a number of 0 or more, but is {cash!r:.40}"
+                f"`dividends`: the cash on {when} must be a number, 0 or more, but is {cash!r:.40}"
             )
         if years in due:
-            raise OpjaxError(f"`dividends` has {when} twice; give one amount, the sum, for each day")
+            raise OpjaxError(
+                f"`dividends` has {when} twice; give one amount, the sum, for each day"
+            )
         if years > 0:
             due[years] = amount
     if pairs and not due:
