@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, ArrayLike, Complex, Float
 
 from opjax._fields import (
     FRACTION,
@@ -40,6 +40,13 @@ class AbstractJumps(Checked):
     @abc.abstractmethod
     def cumulant(self, z: Complex[Array, " z"]) -> Complex[Array, " z"]:
         """log E exp(z X) for one year's jumps X, up to a multiple of z, for 0 <= Re z <= 1."""
+
+    def decays(self) -> tuple[ArrayLike, ArrayLike] | None:
+        """The rates at which the measure's lower and upper tail decay exponentially, if known.
+
+        `cumulant` must then hold for -lower < Re z < upper, and `surface` prices far wings by it.
+        """
+        return None
 
     @mixing_complex
     def exponent(self, z: Complex[Array, " z"]) -> Complex[Array, " z"]:
@@ -87,6 +94,9 @@ class NormalJumps(AbstractJumps):
     def cumulant(self, z: Complex[Array, " z"]) -> Complex[Array, " z"]:
         return self.rate * (jnp.exp(z * self.mean + (z * self.std) ** 2 / 2) - 1)
 
+    def decays(self) -> tuple[ArrayLike, ArrayLike]:
+        return jnp.inf, jnp.inf
+
 
 class ExponentialJumps(AbstractJumps):
     """`rate` jumps a year, up with chance `p_up`, with exponential logs of mean size 1 / eta."""
@@ -109,6 +119,9 @@ class ExponentialJumps(AbstractJumps):
     def cumulant(self, z: Complex[Array, " z"]) -> Complex[Array, " z"]:
         up, down = self.p_up / (self.eta_up - z), (1 - self.p_up) / (self.eta_down + z)
         return self.rate * z * (up - down)
+
+    def decays(self) -> tuple[ArrayLike, ArrayLike]:
+        return self.eta_down, self.eta_up
 
 
 class TemperedStableJumps(AbstractJumps):
@@ -135,6 +148,9 @@ class TemperedStableJumps(AbstractJumps):
         sides = (jnp.where(is_low, 1, 1 + x) * growth - x) / jnp.where(is_low, self.Y - 1, self.Y)
         scale = self.C * jnp.exp(gammaln(2 - self.Y))
         return scale * (self.M**self.Y * sides[0] + self.G**self.Y * sides[1])
+
+    def decays(self) -> tuple[ArrayLike, ArrayLike]:
+        return self.G, self.M
 
 
 def _expm1_ratio(x: Array) -> Array:
@@ -171,6 +187,9 @@ class InverseGaussianJumps(AbstractJumps):
     def cumulant(self, z: Complex[Array, " z"]) -> Complex[Array, " z"]:
         at_zero = jnp.sqrt(self.alpha**2 - self.beta**2)
         return self.delta * (at_zero - jnp.sqrt(self.alpha**2 - (self.beta + z) ** 2))
+
+    def decays(self) -> tuple[ArrayLike, ArrayLike]:
+        return self.alpha + self.beta, self.alpha - self.beta
 
 
 def inverse_gaussian_rules(alpha: Array, beta: Array) -> Iterator[Rule]:

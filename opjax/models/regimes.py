@@ -108,10 +108,13 @@ class AbstractFactor(AbstractRegimes):
 
     A subclass declares `rho`, and implements `reach`, `start_state`, `motion` and `vol`.
     Unset `suits_collocation` if its vol spans orders of magnitude: it is then always a chain.
+    Set `is_affine` if its drift, and each product of two of its noise and its vol, are straight
+    lines in the state: `surface` then prices far wings to a share of their own size.
     """
 
     rho: eqx.AbstractVar[Float[Array, ""]]
     suits_collocation: ClassVar[bool] = True
+    is_affine: ClassVar[bool] = False
 
     @abc.abstractmethod
     def start_state(self) -> Float[Array, ""]:
@@ -181,6 +184,7 @@ class SquareRootVariance(AbstractFactor):
     theta: Float[Array, ""] = number(NON_NEGATIVE)
     vol_of_vol: Float[Array, ""] = number(NON_NEGATIVE)
     rho: Float[Array, ""] = number(CORRELATION)
+    is_affine: ClassVar[bool] = True
 
     def reach(self, horizon: Array, deviations: ArrayLike = DEVIATIONS) -> Reach:
         return square_root_reach(
