@@ -12,11 +12,13 @@ from opjax.black import black_price, black_vega, implied_vol
 from opjax.calibration.quotes import Quotes
 from opjax.calibration.targets import Targets
 from opjax.errors import OpjaxError
+from opjax.pricing.smile import LEAST_DRAFT
 
 LOSSES = ("squares", "soft_l1", "cauchy")
 VOL_POINT = 0.01
 _NARROWEST_HALF_SPREAD = 1e-4  # in vol; a locked quote must not outweigh all the rest
 _FAINTEST = 1e-3  # of a quote's time value
+_LEAST_SHARE = 1e-14  # of a number: what round-off leaves of anything that is added to it
 
 Column = Float[ArrayLike, " quotes"]
 
@@ -46,9 +48,13 @@ class VolScale(NamedTuple):
     floor: Column
 
     @staticmethod
-    def around(vol: Column, terms: BlackTerms) -> "VolScale":
+    def around(vol: Column, terms: BlackTerms, is_relative: bool = False) -> "VolScale":
+        """If prices' errors are relative to their size, `is_relative`, the floor is far lower."""
         quoted, intrinsic = (np.asarray(black_price(v, *terms)) for v in (vol, np.zeros_like(vol)))
-        faintest = np.maximum(_FAINTEST * (quoted - intrinsic), 1e-14 * np.asarray(terms.forward))
+        forward = np.asarray(terms.forward)
+        faintest = np.maximum(_FAINTEST * (quoted - intrinsic), _LEAST_SHARE * forward)
+        if is_relative:
+            faintest = np.where(intrinsic > 0, _LEAST_SHARE, LEAST_DRAFT) * forward
         return VolScale(terms, intrinsic + faintest)
 
     def vols(self, prices: Float[Array, " quotes"]) -> Float[Array, " quotes"]:

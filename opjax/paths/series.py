@@ -110,3 +110,15 @@ def gauss_thinning(
     shares = jnp.arcsinh(frequencies / core) / span
     matrix = jnp.where(shares[:, None] <= 1 + 1e-6, lagrange(nodes, jnp.minimum(shares, 1)), 0)
     return core * jnp.sinh(span * nodes), matrix
+
+
+def fixed_thinning(
+    turns: np.ndarray, few: int, core: float
+) -> tuple[Float[np.ndarray, " few"], Float[np.ndarray, "count few"]]:
+    """The same where the scales are known in `turns`, so that the matrix is a constant."""
+    nodes, span = np.polynomial.legendre.leggauss(few)[0], np.arcsinh(turns[-1] / core)
+    rows, own = (
+        np.polynomial.legendre.legvander(x, few - 1)
+        for x in (2 * np.arcsinh(turns / core) / span - 1, nodes)
+    )
+    return core * np.sinh(span * (nodes + 1) / 2), np.linalg.solve(own.T, rows.T).T
