@@ -81,7 +81,7 @@ def problem_for(
         )
     pricer: Pricer
     if isinstance(quotes, Quotes):
-        pricer = SmilePricer.of(quotes, settings.resolution, settings.solver)
+        pricer = SmilePricer.of(model, quotes, settings.resolution, settings.solver)
     else:
         pricer = ContractPricer.of(quotes, settings.resolution, settings.solver)
         pricer.check_par(model)

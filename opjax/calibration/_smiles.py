@@ -12,6 +12,7 @@ from opjax.calibration.quotes import Quotes
 from opjax.market import Market
 from opjax.models.base import AbstractModel
 from opjax.pricing.level import Level, draft, levels
+from opjax.pricing.smile import has_wings
 from opjax.pricing.surface import smiles_on
 from opjax.solvers import AbstractSolver
 from opjax.solvers.choice import SolverName
@@ -57,10 +58,12 @@ class SmilePricer(eqx.Module):
     solver: AbstractSolver | None = eqx.field(static=True)
 
     @staticmethod
-    def of(quotes: Quotes, resolution: int, solver: AbstractSolver | None) -> "SmilePricer":
+    def of(
+        model: AbstractModel, quotes: Quotes, resolution: int, solver: AbstractSolver | None
+    ) -> "SmilePricer":
         rows, terms = Rows.of(quotes), BlackTerms.of(quotes)
         grid = rows.times, np.asarray(terms.strike)[rows.members], np.flatnonzero(rows.is_real)
-        scale = VolScale.around(np.asarray(quotes.vol), terms)
+        scale = VolScale.around(np.asarray(quotes.vol), terms, has_wings(model, quotes.market))
         return SmilePricer(quotes.market, *grid, scale, resolution, solver)
 
     def _on(self, model: AbstractModel, each: list[Level]) -> tuple[Array, SolverName | None]:

@@ -34,6 +34,7 @@ from opjax.contracts import European
 from opjax.errors import OpjaxError
 from opjax.models import LatticeModel, LocalVol
 from opjax.models.base import AbstractModel
+from opjax.pricing.smile import has_wings
 from opjax.pricing.valuation import check_arguments
 from opjax.solvers import AbstractSolver
 from opjax.solvers.choice import check_solver
@@ -114,7 +115,9 @@ def calibrate(
                 solution, premiums, net_vols = fit_as_american(solution, data, settings, search)
         residuals = _residuals(problem, data, solution.prices, premiums)
         if isinstance(data, Quotes):
-            _warn_of_faint_prices(title, data, solution.prices)
+            _warn_of_faint_prices(
+                title, data, solution.prices, has_wings(solution.model, data.market)
+            )
     if not solution.converged:
         warnings.warn(
             f"the fit of {title} has not converged; raise `max_steps` or `resolution`, name in "
@@ -200,8 +203,10 @@ def _starting_point(
     return with_values(start, values) if values else start, None, names
 
 
-def _warn_of_faint_prices(title: str, quotes: Quotes, prices: np.ndarray) -> None:
-    floor = VolScale.around(quoted_values(quotes), BlackTerms.of(quotes)).floor
+def _warn_of_faint_prices(
+    title: str, quotes: Quotes, prices: np.ndarray, is_relative: bool
+) -> None:
+    floor = VolScale.around(quoted_values(quotes), BlackTerms.of(quotes), is_relative).floor
     if faint := np.count_nonzero(prices < floor):
         warnings.warn(
             f"{title} prices {faint:,} of {len(quotes):,} quotes at under a thousandth of their "

@@ -40,6 +40,7 @@ class Smiles(eqx.Module):
         calls, puts: Today's prices.
         vols: The Black vols of the options out of the money, on the market's forwards.
         error: An estimate of the absolute error of the prices. Over vega, it is that of the vols.
+            It may leave out the round-off of a price far in the money.
         solver: The name of the one that ran, as in `Valuation`.
     """
 
@@ -90,7 +91,9 @@ def smiles_on(
         move = jax.lax.stop_gradient(jnp.maximum(-options, 0))
         options = jnp.where(move > OVERSHOOT * market.checked_spot, jnp.nan, options + move)
         error = jnp.maximum(error, move.max(axis=0))
-        error += jax.lax.stop_gradient(4 * jnp.finfo(gains.dtype).eps * abs(gains))
+        # The option in the money is rounded, but that must not swamp a far one's own error.
+        rounding = 4 * jnp.finfo(gains.dtype).eps * abs(gains)
+        error += jax.lax.stop_gradient(jnp.minimum(rounding, 1e-3 * options.min(axis=0)))
     calls, puts = options
     values = jnp.where(gains > 0, puts, calls)
     vols = implied_vol(values, forwards, strikes, expiries[:, None], gains <= 0, discounts)
