@@ -12,7 +12,6 @@ from opjax.calibration.quotes import Quotes
 from opjax.market import Market
 from opjax.models.base import AbstractModel
 from opjax.pricing.level import Level, draft, levels
-from opjax.pricing.smile import has_wings
 from opjax.pricing.surface import smiles_on
 from opjax.solvers import AbstractSolver
 from opjax.solvers.choice import SolverName
@@ -59,11 +58,11 @@ class SmilePricer(eqx.Module):
 
     @staticmethod
     def of(
-        model: AbstractModel, quotes: Quotes, resolution: int, solver: AbstractSolver | None
+        quotes: Quotes, resolution: int, solver: AbstractSolver | None, is_relative: bool = False
     ) -> "SmilePricer":
         rows, terms = Rows.of(quotes), BlackTerms.of(quotes)
         grid = rows.times, np.asarray(terms.strike)[rows.members], np.flatnonzero(rows.is_real)
-        scale = VolScale.around(np.asarray(quotes.vol), terms, has_wings(model, quotes.market))
+        scale = VolScale.around(np.asarray(quotes.vol), terms, is_relative)
         return SmilePricer(quotes.market, *grid, scale, resolution, solver)
 
     def _on(self, model: AbstractModel, each: list[Level]) -> tuple[Array, SolverName | None]:

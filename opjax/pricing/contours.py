@@ -36,13 +36,13 @@ class Sizes(NamedTuple):
     """Of an inversion.
 
     Attributes:
-        count, order: Those of the series.
+        waves, order: Those of the series.
         few: The frequencies at which a factor's equation is solved, in runs of `steps`.
         depth: Images are exp(-depth) times the least bound.
         noise: The share of the integrand's size below which a draft's price means nothing.
     """
 
-    count: int
+    waves: int
     order: int
     few: int
     steps: tuple[int, ...]
@@ -108,7 +108,7 @@ def _inverted(
 ) -> tuple[Float[Array, " strikes"], Array]:
     """Prices less Black's, and the integrand's size, both over Black's Chernoff bound."""
     period = jnp.where(is_check, _CHECK_PERIOD, 1) * period
-    series = FourierSeries(period, sizes.count, 0.0, True, sizes.order)
+    series = FourierSeries(period, sizes.waves, 0.0, True, sizes.order)
     z = tilt + series.exponents
     if dynamics.has_factor:
         # The period keeps singularities `depth` / `period` away, and a variance varies slowly.

@@ -140,7 +140,7 @@ def real_cumulants(
     else:
         logs = _under_regimes(dynamics, tilts, periods)
     if dynamics.today.jumps is not None:
-        down, up = jax.vmap(lambda t: dynamics.model.parts(t).jumps.decays())(periods[0])  # type: ignore[union-attr]
+        down, up = jax.vmap(lambda t: dynamics.model.parts(t).jumps.decays())(periods[0])  # type: ignore[union-attr, misc]
         down, up = (jnp.where(periods[1] > 0, side, jnp.inf).min() for side in (down, up))
         is_finite &= (tilts > -down) & (tilts < up)
         logs += jump_cumulants(dynamics, as_complex(tilts), expiry).real
