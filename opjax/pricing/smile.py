@@ -69,5 +69,7 @@ def time_values(
     )
     own_error = jax.lax.stop_gradient(unit * jnp.exp(log_errors))
     is_far &= own_error < error
-    values = unit * jnp.exp(jnp.where(is_far, log_values, 0))
+    is_found = is_far & (log_errors < log_values)  # noise would pass for a vol, and 0 cannot
+    values = jnp.where(is_found, unit * jnp.exp(jnp.where(is_found, log_values, 0)), 0)
+    own_error *= jnp.where(is_found, 1.0, 2.0)
     return jnp.where(is_far, values, limit.price), jnp.where(is_far, own_error, error)

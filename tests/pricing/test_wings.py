@@ -172,6 +172,13 @@ def test_far_prices_have_gradients_under_jit_and_vmap():
         np.testing.assert_allclose(slopes * numbers, (up - down) / 2e-4, rtol=2e-3, atol=1e-4)
 
 
+@pytest.mark.validate
+def test_a_price_that_is_lost_in_noise_shows_no_vol():
+    with pytest.warns(UserWarning, match="worth less than their error"):
+        smiles = ox.surface(ox.Merton(0.0, 0.0, 0.0, 0.1), UNIT, EXPIRIES, STRIKES)
+    assert not smiles.vols[:, [0, 1, -2, -1]].any()
+
+
 def hard_smile():
     strikes = [60, 70, 80, 90, 95, 97.5, 100, 102.5, 105, 110, 120, 130]
     vols = [36.69, 30.82, 22.18, 17.99, 13.93, 11.56, 10.19, 9.23, 9.15, 10.86, 12.37, 13.6]
