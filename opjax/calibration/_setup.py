@@ -21,6 +21,7 @@ from opjax.calibration.targets import Targets
 from opjax.errors import LimitError
 from opjax.models import LocalVol
 from opjax.models.base import AbstractModel
+from opjax.pricing.smile import has_wings
 from opjax.solvers import AbstractSolver
 
 MAX_JOINT_KNOTS = 200
@@ -81,7 +82,8 @@ def problem_for(
         )
     pricer: Pricer | SmilePricer
     if isinstance(quotes, Quotes):
-        pricer = SmilePricer.of(quotes, settings.resolution, settings.solver)
+        is_relative = has_wings(model, quotes.market)
+        pricer = SmilePricer.of(quotes, settings.resolution, settings.solver, is_relative)
     else:
         pricer = ContractPricer.of(quotes, settings.resolution, settings.solver)
         pricer.check_par(model)

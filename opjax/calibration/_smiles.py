@@ -57,10 +57,12 @@ class SmilePricer(eqx.Module):
     solver: AbstractSolver | None = eqx.field(static=True)
 
     @staticmethod
-    def of(quotes: Quotes, resolution: int, solver: AbstractSolver | None) -> "SmilePricer":
+    def of(
+        quotes: Quotes, resolution: int, solver: AbstractSolver | None, is_relative: bool = False
+    ) -> "SmilePricer":
         rows, terms = Rows.of(quotes), BlackTerms.of(quotes)
         grid = rows.times, np.asarray(terms.strike)[rows.members], np.flatnonzero(rows.is_real)
-        scale = VolScale.around(np.asarray(quotes.vol), terms)
+        scale = VolScale.around(np.asarray(quotes.vol), terms, is_relative)
         return SmilePricer(quotes.market, *grid, scale, resolution, solver)
 
     def _on(self, model: AbstractModel, each: list[Level]) -> tuple[Array, SolverName | None]:

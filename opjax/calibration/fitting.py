@@ -37,6 +37,7 @@ from opjax.contracts import European
 from opjax.errors import OpjaxError
 from opjax.models import LocalVol
 from opjax.models.base import AbstractModel
+from opjax.pricing.smile import has_wings
 from opjax.pricing.valuation import check_arguments
 from opjax.solvers import AbstractSolver
 from opjax.solvers.choice import check_solver
@@ -110,7 +111,8 @@ def calibrate(
         residuals = _residuals(data, solution.prices, premiums)
         noise = residuals if stages is None else _residuals(data, solution.searched, premiums)
         if isinstance(data, Quotes):
-            _warn_of_faint_prices(start.title, data, solution.prices)
+            is_relative = has_wings(solution.model, data.market)
+            _warn_of_faint_prices(start.title, data, solution.prices, is_relative)
     converged = solution.converged or is_exact(data, residuals, weights)
     errors, unidentified = solution.standard_errors((np.sqrt(weights) * noise)[weights > 0])
     found = in_current_precision((solution.model, quotes, residuals, solution.prices + premiums))
@@ -221,8 +223,10 @@ def _carry(market: Any, expiry: Any) -> tuple[jax.Array, jax.Array]:
     return market.forward(expiry), market.discount(expiry)
 
 
-def _warn_of_faint_prices(title: str, quotes: Quotes, prices: np.ndarray) -> None:
-    floor = VolScale.around(quoted_values(quotes), BlackTerms.of(quotes)).floor
+def _warn_of_faint_prices(
+    title: str, quotes: Quotes, prices: np.ndarray, is_relative: bool
+) -> None:
+    floor = VolScale.around(quoted_values(quotes), BlackTerms.of(quotes), is_relative).floor
     if faint := np.count_nonzero(prices < floor):
         warnings.warn(
             f"{title} prices {faint:,} of {len(quotes):,} quotes at under a thousandth of their "
