@@ -16,8 +16,9 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.core import find_top_trace
 
-from opjax._fields import is_traced
+from opjax._fields import is_ours, is_traced
 from opjax._programs.executables import Effort, Executable, compiler_options
 from opjax._programs.keys import program_key
 from opjax._programs.store import Store, default_folder
@@ -161,6 +162,14 @@ def _stored_or_new(
     return executable
 
 
+def _form(leaf: Any) -> tuple:
+    """What a program depends on. `jax.typeof` is slow for NumPy, and a search calls often."""
+    if type(leaf) is np.ndarray:
+        return leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype), False
+    kind = jax.typeof(leaf)
+    return kind.shape, kind.dtype, kind.weak_type
+
+
 def _outermost(function: Callable, dynamic: dict, static: dict, effort: Effort) -> Any:
     """`function` of concrete arguments. Only such a program may carry compiler settings."""
     arguments, constants = tuple(dynamic.values()), (tuple(dynamic), tuple(static.items()))
@@ -182,7 +191,7 @@ def _outermost(function: Callable, dynamic: dict, static: dict, effort: Effort) 
 
     settings = [getattr(jax.config, setting) for setting in _SETTINGS]
     settings += is_placed, jax.config.read("jax_disable_most_optimizations")
-    key = function, structure, tuple(map(jax.typeof, leaves)), constants, *settings
+    key = function, structure, tuple(map(_form, leaves)), constants, *settings
     if _is_ahead.get():
         return None if is_placed else _held(key, effort, make)
     return _held(key, effort, make)(*leaves)
@@ -202,9 +211,14 @@ def compile_ahead(function: Callable, *arguments: Any) -> None:
         threading.Thread(target=prepare).start()
 
 
+def _is_transformed() -> bool:
+    """Whether this runs under any of JAX's transformations."""
+    return type(find_top_trace(())).__name__ != "EvalTrace"
+
+
 def is_staged() -> bool:
     """Whether operations are being recorded, as under `jit`, rather than run."""
-    return is_traced(jax.lax.neg(np.int32(0)))
+    return _is_transformed() and is_traced(jax.lax.neg(np.int32(0)))
 
 
 def compiled(
@@ -226,7 +240,10 @@ def compiled(
         @functools.wraps(function)
         def call(*arguments: Any, **named: Any) -> Any:
             is_debugged = any(getattr(jax.config, setting) for setting in _DEBUGGING)
-            if is_debugged or is_traced((arguments, named)) or is_staged():
+            given = arguments, tuple(named.values())
+            # A user's function may close over traced values.
+            is_open = _is_transformed() and (is_traced(given) or is_staged() or not is_ours(given))
+            if is_debugged or is_open:
                 return nested(*arguments, **named)
             dynamic = signature.bind(*arguments, **named).arguments
             static = {name: dynamic.pop(name) for name in static_argnames if name in dynamic}

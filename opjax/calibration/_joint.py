@@ -47,6 +47,7 @@ class Joint(Problem):
 
     def errors(self, x: Float[Array, " free"]) -> tuple[Array, tuple[Array, AbstractModel, Any]]:
         model = self.parameters.model(x)
+        correction: Any
         if self.correction is None:
             (prices, solver), correction = self.pricer.accurate(model), 0.0
         else:

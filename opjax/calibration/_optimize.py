@@ -134,7 +134,13 @@ def gauss_newton(problem: Problem, point: Point, search: Search, is_draft: bool 
             damping *= 2
             step, promised = local.step(damping)
         trial = point_at(problem, point.x + step)
-        if (fall := _fall(point, trial, promised, lowest)) > 0:
+        fall = _fall(point, trial, promised, lowest)
+        if np.inf > -fall > _BLUR * point.cost and not refusals:
+            # A straight step leaves a curved valley, and one more from there may regain it.
+            back = _Quadratic(trial).step(damping)[0].clip(-_LONGEST_STEP, _LONGEST_STEP)
+            trial = point_at(problem, trial.x + back)
+            fall = point.cost - trial.cost
+        if fall > 0:
             # A run toward a bound keeps half its promise, and must not be held back for that.
             damping *= 0.2 if fall > 0.5 * promised else 1 + (1 - 2 * fall / promised) ** 3
             point, local, refusals = trial, _Quadratic(trial), 0

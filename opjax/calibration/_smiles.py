@@ -66,8 +66,8 @@ class SmilePricer(eqx.Module):
         return SmilePricer(quotes.market, *grid, scale, resolution, solver)
 
     def _on(self, model: AbstractModel, each: list[Level]) -> tuple[Array, SolverName | None]:
-        grid = map(jnp.asarray, (self.expiries, self.strikes))
-        smiles = smiles_on(model, self.market, *grid, each)
+        expiries, strikes = jnp.asarray(self.expiries), jnp.asarray(self.strikes)
+        smiles = smiles_on(model, self.market, expiries, strikes, each)
         calls, puts = (prices.ravel()[self.slots] for prices in (smiles.calls, smiles.puts))
         name = None if smiles.solver is None else SolverName(smiles.solver)
         return jnp.where(self.scale.terms.is_call, calls, puts), name

@@ -1,7 +1,7 @@
 """Fits `StochasticLocalVol` in stages: a local vol, then Heston, then the leverage between them."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -42,6 +42,13 @@ def heston_of(model: StochasticLocalVol) -> Heston:
     return Heston(*(getattr(model, field.name) for field in dataclasses.fields(Heston)))
 
 
+def _levered(heston: Heston, mixing: Any, leverage: LocalVol) -> StochasticLocalVol:
+    vol_of_vol = mixing * heston.vol_of_vol
+    return StochasticLocalVol(
+        heston.v0, heston.kappa, heston.theta, vol_of_vol, heston.rho, leverage
+    )
+
+
 def local_vol_settings(settings: Settings, quotes: Quotes) -> Settings:
     factor = _SMOOTHING_OF_EXACT_QUOTES if quotes.bid is None else 1.0
     return settings._replace(fixed=(), smoothing=factor * settings.smoothing)
@@ -57,10 +64,9 @@ def _periods(local_vol: LocalVol, quotes: Quotes) -> Periods:
 def _combined(
     stages: Stages, market: Market, periods: Periods, resolution: int, solver: AbstractSolver | None
 ) -> StochasticLocalVol:
-    heston, level = stages.heston, levels(resolution, solver)[-1]
-    numbers = heston.v0, heston.kappa, heston.theta, stages.mixing * heston.vol_of_vol, heston.rho
-    leverage = leverage_for(Heston(*numbers), stages.local_vol, market, periods, level)
-    return StochasticLocalVol(*numbers, leverage)
+    heston, local_vol, mixing = stages
+    mixed, level = heston_of(_levered(heston, mixing, local_vol)), levels(resolution, solver)[-1]
+    return _levered(heston, mixing, leverage_for(mixed, local_vol, market, periods, level))
 
 
 @compiled()
@@ -88,7 +94,7 @@ def with_stochastic_vol(
         found = solve(problem_for(start, quotes, values, settings), start, search, starts)
     stages = stages._replace(heston=found.model)  # type: ignore[arg-type]
     blank = LocalVol(periods.times, periods.strikes, periods.strikes)  # type: ignore[arg-type]
-    compile_ahead(_prices, pricer, StochasticLocalVol(*jax.tree.leaves(start), blank))
+    compile_ahead(_prices, pricer, _levered(start, 1.0, blank))
     model = _combined(stages, quotes.market, periods, *numerics)
     prices, solver = jax.device_get(_prices(pricer, model))
     if not np.isfinite(prices).all():

@@ -35,7 +35,7 @@ from opjax.calibration.quotes import Quotes
 from opjax.calibration.targets import Targets
 from opjax.contracts import European
 from opjax.errors import OpjaxError
-from opjax.models import LocalVol
+from opjax.models import Heston, LocalVol
 from opjax.models.base import AbstractModel
 from opjax.pricing.smile import has_wings
 from opjax.pricing.valuation import check_arguments
@@ -154,15 +154,10 @@ def _search(
         if isinstance(quotes, Quotes) and quotes.exercise == "american":
             solution, premiums, net_vols = fit_as_american(solution, quotes, own, search)
         if start.mixing is not None:
-            aims = quotes, values if net_vols is None else net_vols
+            assert isinstance(start.model, Heston) and isinstance(quotes, Quotes)
+            aims = values if net_vols is None else net_vols
             solution, stages = with_stochastic_vol(
-                solution,
-                start.model,
-                start.mixing,
-                *aims,
-                settings,
-                search,
-                starts,  # type: ignore[arg-type]
+                solution, start.model, start.mixing, quotes, aims, settings, search, starts
             )
     return solution, premiums, net_vols, stages
 

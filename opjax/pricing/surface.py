@@ -64,8 +64,9 @@ def _options(
 ) -> tuple[Float[Array, "2 expiries strikes"], Grid]:
     """Calls and puts, and their error. `gains` are the calls less the puts by the market."""
     if has_blocks(model, market):
-        rows = expiries, strikes
-        values, error = jax.lax.map(lambda row: time_values(model, market, *row, each), rows)
+        values, error = jax.lax.map(
+            lambda row: time_values(model, market, row[0], row[1], each), (expiries, strikes)
+        )
         intrinsic = jnp.stack([jnp.where(gains > 0, gains, 0), jnp.where(gains > 0, 0, -gains)])
         return values[None] + intrinsic, error
     is_spot = isinstance(model, AbstractSpotModel)
