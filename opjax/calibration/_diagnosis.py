@@ -16,6 +16,7 @@ _EXACT = 0.01  # of a vol point, or of 1% of a usual target
 _BAD_SHARE = 0.05
 _BAD_OUTLIER = 5.0  # times that, for a single quote
 _ENOUGH_INSIDE = 0.9  # of the quotes within their spreads, however wide those are
+_TICK_WINGS = 2.25  # deviations, beyond which listed prices are a few ticks and imply no density
 
 
 def _rms(misses: np.ndarray) -> float:
@@ -67,7 +68,11 @@ def extreme_local_vol(fit: Any) -> str | None:
     knots, vols = np.broadcast_to(model.strikes, vols.shape)[own], vols[own]
     strikes, quoted = (np.asarray(column)[rows.members] for column in (quotes.strike, quotes.vol))
     implied = np.array([np.interp(*row) for row in zip(knots, strikes, quoted, strict=True)])
-    excess = np.where(np.diff(knots, prepend=0) > 0, abs(np.log(vols / implied)), 0)
+    matters = np.diff(knots, prepend=0) > 0
+    if quotes.bid is not None:
+        logs = np.log(knots / np.asarray(quotes.forward)[rows.members[:, :1]])
+        matters &= abs(logs) < _TICK_WINGS * implied * np.sqrt(rows.times)[:, None]
+    excess = np.where(matters, abs(np.log(vols / implied)), 0)
     if excess.max() <= FENCE:
         return None
     at = np.unravel_index(excess.argmax(), excess.shape)

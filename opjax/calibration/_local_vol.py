@@ -90,12 +90,12 @@ class LocalVolProblem(NamedTuple):
         )
         solver = solver or cheapest(lambda _: slice_workload(nodes.size))
         floor = np.asarray(VolScale.around(objective.values, terms).floor)
-        slices = []
+        slices, is_early = [], 1 * (rows.times > 3 * np.r_[0, rows.times[:-1]])
         for i, row in enumerate(rows.members):
             scale = VolScale(BlackTerms(*(np.asarray(x)[row] for x in terms)), floor[row])
             factors = np.asarray(objective.factors)[row] * rows.is_real[i]
             own = Objective(np.asarray(objective.values)[row], factors, objective.loss)
-            fields: list[Any] = [calls, np.zeros(knots.width), nodes, pieces[i]]
+            fields: list[Any] = [calls, np.zeros(knots.width), nodes, pieces[i], is_early[i]]
             fields += [*interpolation(knots.logs[i], points), scale, own]
             fields += [*knots.penalty(i, smoothing), knots.usual(i), solver]
             slices.append(Slice(*fields))

@@ -20,7 +20,7 @@ _LONGEST_STEP = 1.5  # in any coordinate, which is mostly a logarithm
 # where one that has stalled or run out of steps still counts as converged.
 _TIGHT, _LOOSE = 1e-11, 1e-4
 _NEGLIGIBLE_ERROR = 3e-6
-_BLUR = 0.03  # of the cost
+_BLUR, _SLOW = 0.03, 0.02  # of the cost
 
 
 class Problem(eqx.Module):
@@ -84,10 +84,10 @@ def point_at(problem: Problem, x: Vector) -> Point:
 class _Quadratic:
     """The Gauss-Newton model of the cost. Damping is counted in units of the cost."""
 
-    def __init__(self, point: Point, slope: Vector | None = None) -> None:
+    def __init__(self, point: Point, slope: Vector | None = None, bends: Any = 0.0) -> None:
         self.cost, self.count = point.cost, point.errors.size
-        curvatures, self.axes = np.linalg.eigh(point.jacobian.T @ point.jacobian)
-        self.curvatures = np.maximum(curvatures, 1e-15 * curvatures[-1] + 1e-300)
+        curvatures, self.axes = np.linalg.eigh(point.jacobian.T @ point.jacobian + bends)
+        self.curvatures = np.maximum(abs(curvatures), 1e-15 * curvatures[-1] + 1e-300)
         self.slopes = (point.errors @ point.jacobian if slope is None else slope / 2) @ self.axes
 
     def step(self, damping: float) -> tuple[Vector, float]:
@@ -115,6 +115,20 @@ def _fall(point: Point, trial: Point, promised: float, lowest: float) -> float:
     return -float(change @ (2 * point.errors + change))
 
 
+def _bends(known: Any, point: Point, trial: Point) -> Any:
+    """The errors times their second derivatives, which Gauss-Newton leaves out, by secants.
+
+    They matter only once steps gain little: the hybrid of Fletcher and Xu (1987), here with a
+    symmetric update of rank one.
+    """
+    if trial.cost < (1 - _SLOW) * point.cost:
+        return 0.0
+    step = trial.x - point.x
+    gap = trial.errors @ (trial.jacobian - point.jacobian) - np.dot(known, step)
+    is_safe = abs(gap @ step) > 0.01 * np.linalg.norm(gap) * np.linalg.norm(step)
+    return known + np.outer(gap, gap) / (gap @ step) if is_safe else known
+
+
 def is_level(point: Point, slope: Vector, is_strict: bool) -> bool:
     """Whether no step would gain, given the cost's true `slope` and a rough Jacobian."""
     return _Quadratic(point, slope).is_level(_LOOSE / 100 if is_strict else _LOOSE)
@@ -124,7 +138,7 @@ def gauss_newton(problem: Problem, point: Point, search: Search, is_draft: bool 
     """Search from a finite `point`. A draft need not be polished."""
     tolerance = _LOOSE / 10 if is_draft else _TIGHT
     damping, refusals, falls = 0.03, 0, list[float]()
-    local, lowest = _Quadratic(point), point.cost
+    local, lowest, bends = _Quadratic(point), point.cost, 0.0
     for _ in range(search.max_steps):
         is_creeping = len(falls) >= 10 and sum(falls[-10:]) < _LOOSE * local.cost
         if refusals > 6 or is_creeping or local.is_level(tolerance):
@@ -143,7 +157,8 @@ def gauss_newton(problem: Problem, point: Point, search: Search, is_draft: bool 
         if fall > 0:
             # A run toward a bound keeps half its promise, and must not be held back for that.
             damping *= 0.2 if fall > 0.5 * promised else 1 + (1 - 2 * fall / promised) ** 3
-            point, local, refusals = trial, _Quadratic(trial), 0
+            bends = _bends(bends, point, trial)
+            point, local, refusals = trial, _Quadratic(trial, bends=bends), 0
             falls.append(fall)
             lowest = min(lowest, point.cost)
         else:

@@ -1,5 +1,7 @@
 """One expiry of a `LocalVol`, as a problem in least squares."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -12,12 +14,15 @@ from opjax.lattice.interpolation import interpolate
 from opjax.pricing.dupire import ex_dividend, later_options
 from opjax.propagators.squaring import product
 from opjax.solvers import AbstractSolver, Workload
+from opjax.solvers.base import Pace
 
 FENCE, _FENCE_STIFFNESS = np.log(4.0), 0.1
 
 
-def slice_workload(nodes: int) -> Workload:
-    return Workload(size=1, resolution=1, nodes=nodes)
+def slice_workload(nodes: int, is_early: Any = 1) -> Workload:
+    """Two Pade steps cross a period, and three one that starts too early for the kink to be gone."""
+    pace = Pace(size=2 + is_early)
+    return Workload(size=3, resolution=1, nodes=nodes, has_kinks=False, pace=pace)
 
 
 class Slice(Problem):
@@ -26,6 +31,7 @@ class Slice(Problem):
     Attributes:
         calls, before: The calls on the nodes at the last expiry, and that one's coordinates.
         pieces: The length, drift and closing dividend of each stretch between ex-dates.
+        is_early: 1 if the period is over twice as long as the time before it, else 0.
         below, share: The knot below each Gauss point of each cell, and the way on to the next.
         penalty, prior, offset: The penalty is `penalty` x - `prior` `before` - `offset`.
         usual: The log implied vol at each knot. Where quotes ask for no density at all, a local
@@ -36,6 +42,7 @@ class Slice(Problem):
     before: Float[Array, " knots"]
     nodes: Float[Array, " nodes"]
     pieces: Float[Array, "pieces 3"]
+    is_early: Int[Array, ""]
     below: Int[Array, "points cells"]
     share: Float[Array, "points cells"]
     scale: VolScale
@@ -48,7 +55,7 @@ class Slice(Problem):
 
     def later_calls(self, x: Float[Array, " knots"]) -> Float[Array, " nodes"]:
         slowness = jnp.exp(-2 * (x[self.below] + self.share * jnp.diff(x, append=0)[self.below]))
-        work = slice_workload(self.nodes.size)
+        work = slice_workload(self.nodes.size, self.is_early)
 
         def later(calls: Array, length: Array, drift: Array) -> Array:
             return later_options(self.nodes, calls, slowness, drift, length, self.solver, work)

@@ -45,10 +45,13 @@ def hat_average(
     nodes: Float[Array, " n"], values: Float[Array, "*batch points cells"]
 ) -> Float[Array, "*batch n"]:
     """The average under each node's hat function, of `values` at the `cell_points`."""
-    steps, rise = jnp.diff(nodes), (1 + _POINTS[:, None]) / 2
-    weighted, outer = values * (steps * _WEIGHTS[:, None]), [(0, 0)] * (values.ndim - 2)
-    from_above = jnp.pad(jnp.sum(weighted * (1 - rise), axis=-2), [*outer, (0, 1)])
-    from_below = jnp.pad(jnp.sum(weighted * rise, axis=-2), [*outer, (1, 0)])
+    steps, outer = jnp.diff(nodes), [(0, 0)] * (values.ndim - 2)
+
+    def under(hat: np.ndarray) -> Array:  # written out, as XLA is slow to reduce so short an axis
+        return steps * sum(w * values[..., j, :] for j, w in enumerate((_WEIGHTS * hat).tolist()))
+
+    from_above = jnp.pad(under((1 - _POINTS) / 2), [*outer, (0, 1)])
+    from_below = jnp.pad(under((1 + _POINTS) / 2), [*outer, (1, 0)])
     return (from_above + from_below) / (jnp.pad(steps, (0, 1)) + jnp.pad(steps, (1, 0)))
 
 
@@ -60,7 +63,8 @@ def compact_diffusion(
     Values are taken to be linear at the two ends.
     """
     points = cell_points(nodes)
-    weight, first, second = hat_average(nodes, jnp.stack([slowness / points**k for k in (2, 1, 0)]))
+    powers = jnp.stack([points**-k for k in (2, 1, 0)])
+    weight, first, second = hat_average(nodes, slowness[None] * powers)
     # The mean and square of the offset under that weight turn u, u' and u'' into its average.
     mean = first / weight
     square = second / weight - nodes * (2 * mean - nodes)
