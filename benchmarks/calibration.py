@@ -20,7 +20,7 @@ TODAY = ql.Date(1, 3, 2010)
 DAYS = ql.Actual365Fixed()
 
 
-def _peer_market(quotes):
+def peer_market(quotes):
     """QuantLib's spot, rates and yields, and each quote's days, strike and vol."""
     ql.Settings.instance().evaluationDate = TODAY
     days = np.rint(np.asarray(quotes.expiry) * 365).astype(int).tolist()
@@ -33,12 +33,7 @@ def _peer_market(quotes):
     return spot, *map(ql.YieldTermStructureHandle, curves), rows
 
 
-def _andreasen_huge(quotes):
-    """Seconds with QuantLib's default settings, and with the fastest that reach 5e-5.
-
-    Its error is that of its own one-step scheme, not of prices under the local vol it implies.
-    """
-    spot, rates, yields, rows = _peer_market(quotes)
+def andreasen_huge_options(spot, rows):
     options = ql.CalibrationSet()
     for day, strike, vol in rows:
         kind = ql.Option.Put if strike < spot.value() else ql.Option.Call
@@ -46,6 +41,16 @@ def _andreasen_huge(quotes):
             ql.PlainVanillaPayoff(kind, strike), ql.EuropeanExercise(TODAY + day)
         )
         options.push_back((option, ql.SimpleQuote(vol)))
+    return options
+
+
+def _andreasen_huge(quotes):
+    """Seconds with QuantLib's default settings, and with the fastest that reach 5e-5.
+
+    Its error is that of its own one-step scheme, not of prices under the local vol it implies.
+    """
+    spot, rates, yields, rows = peer_market(quotes)
+    options = andreasen_huge_options(spot, rows)
     method = ql.AndreasenHugeVolatilityInterpl
 
     def seconds(shape, nodes):
@@ -63,7 +68,7 @@ def _andreasen_huge(quotes):
 
 
 def _analytic_heston(quotes):
-    spot, rates, yields, rows = _peer_market(quotes)
+    spot, rates, yields, rows = peer_market(quotes)
     error = ql.BlackCalibrationHelper.ImpliedVolError
 
     def fit():
@@ -86,7 +91,7 @@ def _sx5e():
     quotes = ox.read_quotes(MARKET / "sx5e_2010-03-01_vols.csv")
     fitting = timed(lambda: ox.calibrate(ox.LocalVol, quotes))
     fit = fitting.result
-    error, target = fit.summary()["mean_vol_error"], "3x faster; mean vol error 5e-5"
+    error, target = fit.summary()["mean_vol_error"], "5x faster; mean vol error 5e-5"
     for settings, seconds in _andreasen_huge(quotes).items():
         peer = f"QuantLib Andreasen-Huge, {settings}"
         yield row("SX5E local-vol fit", fitting, error, peer, seconds, target)

@@ -13,7 +13,8 @@ pytestmark = pytest.mark.validate
 
 
 def run(arguments, folder):
-    environment = {**os.environ, "MPLBACKEND": "Agg"}
+    quotes = ROOT.parent / "shared" / "market" / "sx5e_2010-03-01_vols.csv"
+    environment = {**os.environ, "MPLBACKEND": "Agg", "QUOTES": str(quotes)}
     subprocess.run([sys.executable, *arguments], cwd=folder, env=environment, check=True)
 
 

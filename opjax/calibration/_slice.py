@@ -20,7 +20,7 @@ FENCE, _FENCE_STIFFNESS = np.log(4.0), 0.1
 
 
 def slice_workload(nodes: int, is_early: Any = 1) -> Workload:
-    """Two Pade steps cross a period, and three one that starts too early for the kink to be gone."""
+    """Two Pade steps cross a period, or three if it starts before the kink has spread."""
     pace = Pace(size=2 + is_early)
     return Workload(size=3, resolution=1, nodes=nodes, has_kinks=False, pace=pace)
 

@@ -206,3 +206,14 @@ def test_quotes_must_be_read_first_and_agree_with_their_market(quotes):
         ox.calibrate(ox.CEV, quotes.to_frame())
     with pytest.raises(ox.OpjaxError, match="does not give the quotes' `forward`"):
         ox.calibrate(ox.CEV, eqx.tree_at(lambda q: q.market.spot, quotes, quotes.market.spot + 1))
+
+
+@slow
+def test_piecewise_by_name_is_heston_with_a_term_structure():
+    humped = heston_vols(**HESTON) + 0.015 * (synthetic.DAYS == 219)
+    fit = ox.calibrate(ox.Piecewise, from_vols(humped), fixed={"kappa": 1.8})
+    assert fit.converged and np.abs(fit.residuals).max() < 2e-3
+    assert [float(piece.kappa) for piece in fit.model.models] == [1.8] * 3
+    first, second, third = (float(piece.theta) for piece in fit.model.models)
+    assert first == pytest.approx(HESTON["theta"], abs=0.015) and second > 1.3 * max(first, third)
+    assert "models[0].v0" in fit.standard_errors and "models[1].v0" not in fit.standard_errors
