@@ -84,7 +84,6 @@ def _peer_leverage(quotes, heston, grid):
     model = ql.HestonModel(
         ql.HestonProcess(rates, yields, spot, *map(float, jax.tree.leaves(heston)))
     )
-    dates = [TODAY + day for day in sorted({day for day, _, _ in rows})]
     scheme = ql.FdmSchemeDesc.ModifiedCraigSneyd()
     start, transform = ql.FdmHestonGreensFct.Gaussian, ql.FdmSquareRootFwdOp.Log
     ranges = 0.1, 1e-4, 10_000, 1e-5, 1e-5, 2.5e-6, 1.0, 0.1, 0.9, 1e-5  # as in QuantLib's tests
@@ -92,7 +91,7 @@ def _peer_leverage(quotes, heston, grid):
         *grid, 2.0, 0, 2, *ranges, start, transform, scheme
     )
     began = time.perf_counter()
-    fitted = ql.HestonSLVFDMModel(local_vol, model, dates[-1], settings, False, dates)
+    fitted = ql.HestonSLVFDMModel(local_vol, model, TODAY + rows[-1][0], settings)
     leverage = fitted.leverageFunction()
     seconds = time.perf_counter() - began
     engine, prices = ql.FdHestonVanillaEngine(model, 100, 200, 50, 2, scheme, leverage), []

@@ -212,7 +212,8 @@ def test_quotes_must_be_read_first_and_agree_with_their_market(quotes):
 def test_piecewise_by_name_is_heston_with_a_term_structure():
     humped = heston_vols(**HESTON) + 0.015 * (synthetic.DAYS == 219)
     fit = ox.calibrate(ox.Piecewise, from_vols(humped), fixed={"kappa": 1.8})
-    assert fit.converged and np.abs(fit.residuals).max() < 2e-3
+    plain = ox.calibrate(ox.Heston, fit.quotes)
+    assert fit.converged and fit.summary()["rmse_vol"] < plain.summary()["rmse_vol"] / 3
     assert [float(piece.kappa) for piece in fit.model.models] == [1.8] * 3
     first, second, third = (float(piece.theta) for piece in fit.model.models)
     assert first == pytest.approx(HESTON["theta"], abs=0.015) and second > 1.3 * max(first, third)

@@ -46,6 +46,5 @@ def test_a_quoted_option_has_its_own_vega_as_its_risk(fit):
     risk = np.asarray(ox.quote_risk(fit, ox.European("call", strike, expiry)))
     terms = synthetic.forward(expiry), strike, expiry, np.exp(-synthetic.RATE * expiry)
     vega = float(black_vega(fit.quotes.vol[10], *terms))
-    print(risk.round(2), vega)
     assert risk.sum() == pytest.approx(vega, rel=0.01) and risk.argmax() == 10
     assert risk[7:14].sum() == pytest.approx(vega, rel=0.05)
