@@ -5,11 +5,13 @@ from collections.abc import Iterator
 from typing import ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from opjax._fields import NON_NEGATIVE, POSITIVE, REAL, Rule, number
+from opjax._fields import NON_NEGATIVE, POSITIVE, REAL, Rule, increasing, number
 from opjax.lattice.nodes import stretched, uniform
+from opjax.market import KNOT_TIME
 from opjax.models.base import AbstractModel
 from opjax.models.regimes import square_root_reach
 
@@ -21,11 +23,13 @@ class AbstractRateModel(AbstractModel):
 
     A subclass declares `sigma`, which vega shifts, and implements `start_state`, `nodes` and
     `motion`. With `fits_curve`, the state is shifted over time to reprice the market's curve.
-    Otherwise rho shifts whichever of the fields `r0` and `theta` the model has.
+    Otherwise rho shifts whichever of the fields `r0` and `theta` the model has. If the motion
+    changes at dates, it also implements `breaks` and `motion_at`.
     """
 
-    sigma: eqx.AbstractVar[Float[Array, ""]]
+    sigma: eqx.AbstractVar[Float[Array, "*periods"]]
     fits_curve: ClassVar[bool] = False
+    _is_additive: ClassVar[bool] = False  # a shift of the state moves every rate by as much
 
     @abc.abstractmethod
     def start_state(self) -> Float[Array, ""]:
@@ -38,6 +42,14 @@ class AbstractRateModel(AbstractModel):
     @abc.abstractmethod
     def motion(self, nodes: Nodes) -> tuple[Nodes, Nodes]:
         """The state's drift and variance per year."""
+
+    def motion_at(self, nodes: Nodes, time: Float[ArrayLike, ""]) -> tuple[Nodes, Nodes]:
+        """The motion in force at `time` (years). By default it is always today's."""
+        return self.motion(nodes)
+
+    def breaks(self) -> Float[Array, " breaks"]:
+        """The times (years) at which `motion_at` changes. There are none by default."""
+        return jnp.zeros(0)
 
     def short_rate(self, state: Nodes, time: ArrayLike, forward: Array) -> Nodes:
         """The short rate in each state, given the market's `forward` rate at `time`."""
@@ -61,24 +73,21 @@ def _memory(kappa: Array, time: ArrayLike) -> Array:
 def _gaussian_nodes(
     start: ArrayLike,
     end: ArrayLike,
-    kappa: Array,
-    sigma: Array,
-    times: Array,
+    variances: Float[Array, " times"],
+    convexities: Float[Array, " times"],
     cells: int,
-    is_rate: bool = True,
 ) -> Nodes:
-    """Nodes for a mean that moves from `start` to `end`; `times` are the horizon and the focus.
+    """Nodes for a mean that moves from `start` to `end`, given the law at the focus and later.
 
-    If the state `is_rate`, discounting weighs its low paths more, and the nodes follow them down.
+    Discounting weighs the low paths of a rate more, which takes `convexities` off its mean, and
+    the nodes follow them down.
     """
-    floor = float(jnp.finfo(times.dtype).eps) ** (1 / 3)
-    far, near = deviations = sigma * jnp.sqrt(_memory(2 * kappa, times)) + floor
-    fall, early_fall = jnp.minimum((sigma * _memory(kappa, times)) ** 2, 4 * deviations) * float(
-        is_rate
-    )
+    deviations = jnp.sqrt(variances) + float(jnp.finfo(variances.dtype).eps) ** (1 / 3)
+    falls = jnp.minimum(2 * convexities, 4 * deviations)
+    near, far, fall = deviations[0], deviations.max(), falls.max()
     lower, upper = jnp.minimum(start, end) - 6 * far - fall, jnp.maximum(start, end) + 6 * far
     width = 2 * jnp.maximum(near, far / 200) + jnp.abs(jnp.subtract(end, start))
-    center = start - 0.4 * early_fall
+    center = start - 0.4 * falls[0]
     return stretched(lower, upper - 0.6 * fall, cells, center=center, width=width)
 
 
@@ -103,8 +112,10 @@ class Vasicek(AbstractRateModel):
 
     def nodes(self, horizon: Array, focus: Array, cells: int) -> Nodes:
         end = self.theta + (self.r0 - self.theta) * jnp.exp(-self.kappa * horizon)
-        times = jnp.stack([horizon, focus])
-        return _gaussian_nodes(self.r0, end, self.kappa, self.sigma, times, cells)
+        times = jnp.stack([focus, horizon])
+        variances = self.sigma**2 * _memory(2 * self.kappa, times)
+        convexities = (self.sigma * _memory(self.kappa, times)) ** 2 / 2
+        return _gaussian_nodes(self.r0, end, variances, convexities, cells)
 
     def motion(self, nodes: Nodes) -> tuple[Nodes, Nodes]:
         return self.kappa * (self.theta - nodes), jnp.full_like(nodes, self.sigma**2)
@@ -186,8 +197,68 @@ class Jacobi(AbstractRateModel):
         return self.ceiling * state
 
 
-class _AbstractFitted(AbstractRateModel):
-    """A state dx = -kappa x dt + sigma dW, shifted over time to reprice the market's curve."""
+class HullWhite(AbstractRateModel):
+    """A normal short rate with mean reversion `kappa` and vol `sigma`, fitted to the curve.
+
+    The rate is x plus a function of time, where dx = -`kappa` x dt + `sigma` dW, and `kappa` may
+    have either sign. With `times`, `sigma[j]` holds until `times[j]` (years), and the last ever
+    after.
+
+    >>> HullWhite(kappa=-0.02, sigma=[0.012, 0.009], times=[1.0, 5.0]).breaks().tolist()
+    [1.0]
+    """
+
+    kappa: Float[Array, ""] = number(REAL)
+    sigma: Float[Array, "*periods"] = number(NON_NEGATIVE, ndim=(0, 1))
+    times: Float[Array, " periods"] | None = number(KNOT_TIME, ndim=1, default=None)
+    fits_curve: ClassVar[bool] = True
+    _is_additive: ClassVar[bool] = True
+
+    def field_rules(self) -> Iterator[Rule]:
+        yield (
+            self.sigma.shape == (() if self.times is None else self.times.shape)
+            and self.sigma.size > 0,
+            "give a list of `sigma` with as many `times`, or one number and no `times`",
+        )
+        if self.times is not None:
+            yield increasing("`times`", self.times)
+
+    def start_state(self) -> Array:
+        return jnp.zeros(())
+
+    def breaks(self) -> Float[Array, " breaks"]:
+        return jnp.zeros(0) if self.times is None else self.times[:-1]
+
+    def nodes(self, horizon: Array, focus: Array, cells: int) -> Nodes:
+        # Where sigma falls, the law can be widest at a break.
+        times = jnp.concatenate([jnp.stack([focus, horizon]), jnp.minimum(self.breaks(), horizon)])
+        return _gaussian_nodes(0.0, 0.0, *jax.vmap(self._moments)(times), cells)
+
+    def motion(self, nodes: Nodes) -> tuple[Nodes, Nodes]:
+        return self.motion_at(nodes, 0.0)
+
+    def motion_at(self, nodes: Nodes, time: Float[ArrayLike, ""]) -> tuple[Nodes, Nodes]:
+        sigma = self.sigma if self.times is None else self.sigma[jnp.sum(self.breaks() < time)]
+        return -self.kappa * nodes, jnp.full_like(nodes, sigma**2)
+
+    def short_rate(self, state: Nodes, time: ArrayLike, forward: Array) -> Nodes:
+        return state + forward + self._moments(time)[1]
+
+    def _moments(self, time: ArrayLike) -> tuple[Array, Array]:
+        """The variance of x at `time`, and its covariance with its own integral."""
+        ages = jnp.maximum(time - jnp.append(0.0, self.breaks()), 0)
+
+        def total(since: Float[Array, " periods"]) -> Array:
+            return jnp.sum(self.sigma**2 * (since - jnp.append(since[1:], 0.0)))
+
+        return total(_memory(2 * self.kappa, ages)), total(_memory(self.kappa, ages) ** 2) / 2
+
+
+class BlackKarasinski(AbstractRateModel):
+    """A lognormal short rate, whose log reverts at `kappa` with vol `sigma`, fitted to the curve.
+
+    The curve's forward rates must be positive.
+    """
 
     kappa: Float[Array, ""] = number(NON_NEGATIVE)
     sigma: Float[Array, ""] = number(NON_NEGATIVE)
@@ -197,25 +268,11 @@ class _AbstractFitted(AbstractRateModel):
         return jnp.zeros(())
 
     def nodes(self, horizon: Array, focus: Array, cells: int) -> Nodes:
-        times, is_rate = jnp.stack([horizon, focus]), isinstance(self, HullWhite)
-        return _gaussian_nodes(0.0, 0.0, self.kappa, self.sigma, times, cells, is_rate)
+        variances = self.sigma**2 * _memory(2 * self.kappa, jnp.stack([focus, horizon]))
+        return _gaussian_nodes(0.0, 0.0, variances, jnp.zeros(2), cells)
 
     def motion(self, nodes: Nodes) -> tuple[Nodes, Nodes]:
         return -self.kappa * nodes, jnp.full_like(nodes, self.sigma**2)
-
-
-class HullWhite(_AbstractFitted):
-    """A normal short rate with mean reversion `kappa` and vol `sigma`, fitted to the curve."""
-
-    def short_rate(self, state: Nodes, time: ArrayLike, forward: Array) -> Nodes:
-        return state + forward + (self.sigma * _memory(self.kappa, time)) ** 2 / 2
-
-
-class BlackKarasinski(_AbstractFitted):
-    """A lognormal short rate, whose log reverts at `kappa` with vol `sigma`, fitted to the curve.
-
-    The curve's forward rates must be positive.
-    """
 
     def short_rate(self, state: Nodes, time: ArrayLike, forward: Array) -> Nodes:
         level = jnp.where(forward > 0, forward, jnp.nan)

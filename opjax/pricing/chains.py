@@ -257,15 +257,19 @@ def rate_chain(
     nodes, _, last = _on_level(
         lambda own: (fixed.nodes(horizon, focus, cells * own.detail), None), level
     )
-    rates = nearest_neighbours(nodes, *model.motion(nodes), top=last)
-    generator = Product(Banded(rates.bands[None]))
+
+    def generator_at(time: ArrayLike) -> Product:
+        rates = nearest_neighbours(nodes, *model.motion_at(nodes, time), top=last)
+        return Product(Banded(rates.bands[None]))
+
+    constant = None if model.breaks().size else generator_at(0.0)
 
     def rate_at(time: ArrayLike) -> Array:
         return model.short_rate(nodes, time, market.forward_rates(time)[0])
 
     return Chain(
         nodes=nodes,
-        generator=lambda segment: generator,
+        generator=lambda segment: generator_at(segment.middle) if constant is None else constant,
         short_rate=lambda segment: rate_at(segment.middle),
         level=rate_at,
         position=lambda elapsed: model.start_state(),
@@ -291,7 +295,7 @@ def fitted_to_curve(
     def fit(prices: Array, segment: Segments) -> tuple[Array, Array]:
         forward = transposed(Banded(chain.generator(segment).within.bands[0]))  # type: ignore[union-attr]
 
-        def improve(guess: tuple[Array, Array, Array], _: None) -> tuple[tuple, None]:
+        def improve(guess: tuple[Array, Array], _: None) -> tuple[tuple, None]:
             shift = guess[0]
             rate, slope = jax.jvp(lambda s: rate_at(segment.middle, s), (shift,), (jnp.ones(()),))
             advance = solver.propagator(plus_diagonal(forward, -rate), segment.length, work)
@@ -300,10 +304,10 @@ def fitted_to_curve(
             response = segment.length * jnp.sum((prices + later) * slope) / jnp.sum(prices + later)
             is_long = segment.length > float(jnp.finfo(prices.dtype).eps) ** 0.5
             step = jnp.where(is_long, miss / jnp.where(is_long, response, 1), 0)
-            return (shift + step, shift, later), None
+            return (shift + step, later * jnp.exp(-step * response)), None
 
-        first = (jnp.zeros(()), jnp.zeros(()), prices)
-        (_, shift, later), _ = jax.lax.scan(improve, first, length=_NEWTON_STEPS)
+        steps = 1 if model._is_additive else _NEWTON_STEPS  # then that log is linear
+        (shift, later), _ = jax.lax.scan(improve, (jnp.zeros(()), prices), length=steps)
         return later, shift
 
     def fit_if_live(prices: Array, segment: Segments) -> tuple[Array, Array]:

@@ -20,6 +20,7 @@ from opjax.contracts.schedule import PaddedSchedule, Schedule
 from opjax.contracts.terms import AbstractContract
 from opjax.contracts.vanilla import AbstractOption, sign_of
 from opjax.market import NEVER, Curve, Market, PaddedCurve
+from opjax.models.short_rate import HullWhite
 from opjax.models.volatility import LocalVol
 from opjax.pricing.sizes import date_limits
 
@@ -71,6 +72,15 @@ def _surface(model: LocalVol) -> LocalVol:
     return _rebuilt(model, times=times, strikes=strikes, vols=_repeating_last(vols, rows, knots))
 
 
+def _sigmas(model: HullWhite) -> HullWhite:
+    times = np.asarray(model.times)
+    if times.size == 1 or times.shape != model.sigma.shape or not _increases(times):
+        return model
+    room = room_for(times.size, _TIMES)
+    times = np.append(times[:-1], _never(room - times.size + 1, times))
+    return _rebuilt(model, times=times, sigma=_repeating_last(model.sigma, room))
+
+
 def _curve(curve: Curve) -> Curve:
     times, room = np.asarray(curve.times), room_for(curve.times.size, _TIMES)
     if times.size == 1 or times.shape != curve.rates.shape or not _increases(times):
@@ -87,7 +97,7 @@ def _each(tree: Any, kind: type, change: Callable) -> Any:
 
 
 def padded_model(model: Any) -> Any:
-    return _each(model, LocalVol, _surface)
+    return _each(_each(model, LocalVol, _surface), HullWhite, _sigmas)
 
 
 def padded_market(market: Market, limits: tuple[int, ...]) -> Market:

@@ -108,7 +108,7 @@ def _dates(model: AbstractModel, terms: Terms, market: Market) -> Dates:
     dated = tuple(event for event in terms.events if not event.dates.is_continuous)
     is_continuous, breaks = len(dated) < len(terms.events), market.breaks()
     if isinstance(model, AbstractRateModel):
-        breaks = breaks if model.fits_curve else jnp.zeros(0)
+        breaks = jnp.concatenate([model.breaks(), breaks]) if model.fits_curve else model.breaks()
         return Dates(dated, breaks, model.fits_curve, is_continuous)
     if market.dividends is not None:
         dated = (dividend_event(market.dividends), *dated)
