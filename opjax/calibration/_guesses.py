@@ -10,7 +10,7 @@ import numpy as np
 from opjax import models
 from opjax._fields import Domain
 from opjax.calibration._smiles import Rows, at_the_money
-from opjax.calibration._target_guesses import target_guesses
+from opjax.calibration._target_guesses import hull_white_guess, target_guesses
 from opjax.calibration.quotes import Quotes
 from opjax.calibration.targets import Targets
 from opjax.errors import OpjaxError
@@ -80,6 +80,8 @@ def guess(
     kind: type[AbstractModel], quotes: Quotes | Targets, fixed: Mapping[str, Any]
 ) -> AbstractModel:
     """Each field's default, else a value usual for its name, else one inside its domain."""
+    if kind is models.HullWhite:
+        return hull_white_guess(quotes, fixed)
     is_rate = issubclass(kind, AbstractRateModel)
     usual = target_guesses(kind, quotes) if is_rate else _spot_guesses(kind, quotes, fixed)
     refusal = f"{kind.__name__} has no starting guess"
