@@ -9,7 +9,7 @@ from opjax._programs import cache_programs
 from opjax.calibration import Fit, Quotes, Targets, calibrate
 from opjax.contracts import *  # noqa: F403
 from opjax.errors import LimitError, OpjaxError
-from opjax.io import load, read_quotes, read_trades, save
+from opjax.io import load, read_curve, read_quotes, read_swaptions, read_trades, read_tranches, save
 from opjax.market import Curve, Market
 from opjax.models import *  # noqa: F403
 from opjax.pricing import Valuation, evaluate, par, price
@@ -61,8 +61,11 @@ __all__ = [
     "price_book",
     "propagator",
     "quote_risk",
+    "read_curve",
     "read_quotes",
+    "read_swaptions",
     "read_trades",
+    "read_tranches",
     "risk",
     "save",
 ]

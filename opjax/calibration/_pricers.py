@@ -11,7 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from opjax.calibration._objective import BlackTerms, VolScale
+from opjax.calibration._objective import VolScale
+from opjax.calibration._swaption_rows import SwaptionRows
+from opjax.calibration._swaption_vols import Swaps, black_terms
 from opjax.calibration.targets import VOLS, Targets
 from opjax.contracts import Swaption
 from opjax.contracts.terms import AbstractContract
@@ -26,7 +28,6 @@ from opjax.solvers import AbstractSolver
 from opjax.solvers.choice import SolverName
 
 _MOST_AT_ONCE = 16
-_NORMAL_SHIFT = 3e3  # in deviations: Black's formula, shifted so far, is Bachelier's to 1e-8
 
 
 Value = Callable[[AbstractContract, Market], Valuation | LevelPrice]
@@ -92,69 +93,37 @@ class _Group(eqx.Module):
         return jax.lax.map(one, self.stacked)
 
 
-def _padded(contract: AbstractContract, payments: int) -> AbstractContract:
-    """A swaption with empty payments added, so that all tenors share one program."""
-    if not isinstance(contract, Swaption) or contract.exercise_dates.times is None:
-        return contract
-    dates, extra = np.asarray(contract.payment_dates), (0, payments - contract.payment_dates.size)
-    accruals = np.pad(np.broadcast_to(contract.accrual, dates.shape), extra)
-    padded = np.pad(dates, extra, mode="edge"), accruals
-    return eqx.tree_at(lambda c: (c.payment_dates, c.accrual), contract, padded)
-
-
-def _swaption_terms(swaption: Any, vol: float, unit: str, market: Market) -> tuple[tuple, float]:
-    """The arguments of Black's formula, and the quoted vol for each unit of its own."""
-    dates = np.asarray(swaption.payment_dates)
-    expiry, strike = float(swaption.exercise_dates.dates(dates[-1])[0]), float(swaption.strike)
-    start, *bonds = np.asarray(market.discount(np.append(expiry, dates)))
-    annuity = np.sum(np.asarray(swaption.accrual) * bonds * (dates > expiry))
-    if not (expiry > 0 and annuity > 0):
-        raise OpjaxError(
-            "a swaption quoted by vol must expire after today and before its last date"
-        )
-    forward, size = (start - bonds[-1]) / annuity, 1.0
-    if unit == "normal_vol":
-        shift = _NORMAL_SHIFT * vol * expiry**0.5 + abs(forward) + abs(strike)
-        forward, strike = forward + shift, strike + shift
-        size = (forward * strike) ** 0.5
-    elif min(forward, strike) <= 0:
-        raise OpjaxError(
-            f"a swaption with forward {forward:g} and strike {strike:g} has no Black vol; set "
-            "`quoted_as` to 'normal_vol'"
-        )
-    is_payer = swaption.kind == "payer"
-    return (forward, strike, expiry, is_payer, annuity * float(swaption.notional)), size
-
-
 class ContractPricer(Pricer):
     """`Targets`. The price of one that is quoted at par is its par level."""
 
-    groups: tuple[_Group, ...]
+    groups: tuple[_Group | SwaptionRows, ...]
     order: Int[np.ndarray, " targets"]
     is_par: Bool[np.ndarray, " targets"]
     by_vol: tuple[Int[np.ndarray, " some"], VolScale, Float[np.ndarray, " some"]] | None
 
     @staticmethod
     def of(targets: Targets, resolution: int, solver: AbstractSolver | None) -> "ContractPricer":
-        swaptions = [c for c in targets.contracts if isinstance(c, Swaption)]
-        payments = max((swaption.payment_dates.size for swaption in swaptions), default=0)
-        contracts = [_padded(contract, payments) for contract in targets.contracts]
-        forms: dict[Any, list[int]] = {}
-        for position, contract in enumerate(contracts):
-            leaves, structure = jax.tree.flatten(contract)
-            forms.setdefault((structure, *map(np.shape, leaves)), []).append(position)
-        groups = tuple(_Group.of([contracts[i] for i in members]) for members in forms.values())
-        order = np.argsort(np.concatenate(list(forms.values())))
         units, values, by_vol = targets.units(), np.asarray(targets.values), None
-        if (at := np.flatnonzero(np.isin(units, VOLS))).size:
-            found = [
-                _swaption_terms(targets.contracts[i], values[i], units[i], targets.market)
-                for i in at
-            ]
-            terms = BlackTerms(*map(np.array, zip(*(row for row, _ in found), strict=True)))
-            sizes = np.array([size for _, size in found])
-            by_vol = at, VolScale.around(values[at] / sizes, terms), sizes
         is_par = np.array(units) == "par"
+        swaptions: dict[int, Any] = {}
+        forms: dict[Any, list[int]] = {}
+        for position, contract in enumerate(targets.contracts):
+            if type(contract) is Swaption and not is_par[position]:
+                swaptions[position] = contract
+            else:
+                leaves, structure = jax.tree.flatten(contract)
+                forms.setdefault((structure, *map(np.shape, leaves)), []).append(position)
+        placed: list[tuple[_Group | SwaptionRows, list[int]]] = [
+            (_Group.of([targets.contracts[i] for i in members]), members)
+            for members in forms.values()
+        ]
+        groups, positions = zip(*placed, *SwaptionRows.of(swaptions), strict=True)
+        order = np.unique(np.concatenate(positions), return_index=True)[1]
+        if (at := np.flatnonzero(np.isin(units, VOLS))).size:
+            chosen = [targets.contracts[i] for i in at]
+            is_normal = np.array(units)[at] == "normal_vol"
+            terms, sizes = black_terms(Swaps.of(chosen, targets.market), values[at], is_normal)
+            by_vol = at, VolScale.around(values[at] / sizes, terms), sizes
         return ContractPricer(targets.market, resolution, solver, groups, order, is_par, by_vol)
 
     def each(self, value: Value, is_rough: bool = False) -> Float[Array, " targets"]:
@@ -174,9 +143,11 @@ class ContractPricer(Pricer):
 
     def check_par(self, model: AbstractModel) -> None:
         """Refuse a par quote for a contract without a par level."""
-        is_par, start = self.is_par[np.argsort(self.order)], 0
+        slots, start = self.order[self.is_par], 0
         for group in self.groups:
-            if is_par[start : start + group.size].any():
+            if isinstance(group, _Group) and np.any(
+                (slots >= start) & (slots < start + group.size)
+            ):
                 pars = functools.partial(
                     group.map, lambda c: self.on_draft(model, c, self.market).par
                 )

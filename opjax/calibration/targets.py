@@ -1,5 +1,6 @@
 """Any contracts with their market prices, par levels or vols."""
 
+import datetime
 from collections.abc import Iterator
 from typing import Any
 
@@ -30,6 +31,7 @@ class Targets(Checked):
         quoted_as: What the values are, for all or in a list for each: "price"; "par", the strike
             or running spread of `par`; or for a European `Swaption`, "black_vol" or "normal_vol"
             (annual decimals, on the market's curve).
+        date: The valuation date, if known.
 
     >>> import opjax as ox
     >>> puts = [ox.American("put", strike, 1.0) for strike in (90.0, 100.0)]
@@ -41,6 +43,7 @@ class Targets(Checked):
     values: Float[Array, " targets"] = number(REAL, ndim=1)
     market: Market = part(Market)
     quoted_as: str | tuple[str, ...] = eqx.field(static=True, converter=_as_tuple, default="price")
+    date: datetime.date | None = eqx.field(static=True, default=None)
 
     def field_rules(self) -> Iterator[Rule]:
         yield (
@@ -53,6 +56,7 @@ class Targets(Checked):
             all(np.ndim(getattr(contract, "strike", 0)) == 0 for contract in self.contracts),
             "each of `contracts` must have one strike; make a contract for each",
         )
+        yield isinstance(self.date, datetime.date | None), "`date` must be a datetime.date"
         units = self.units()
         yield (
             len(units) == len(self) and all(unit in _QUOTED_AS for unit in units),

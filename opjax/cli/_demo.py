@@ -17,7 +17,7 @@ def demo(
     plot: Annotated[Path, typer.Option(help="Where to draw the fit.")] = Path("opjax-demo.png"),
 ) -> None:
     """Fit a synthetic option chain, price on it with risk, and draw it."""
-    check_outputs(None, plot)
+    check_outputs([], plot)
     configure_jax()
     import opjax as ox
     from opjax.plot import overview

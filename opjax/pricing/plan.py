@@ -54,7 +54,7 @@ class Plan:
 def make_plan(
     model: AbstractModel, terms: Terms, market: Market, level: Level, purpose: Purpose = "events"
 ) -> Plan:
-    dates = _dates(model, terms, market)
+    dates = _dates(model, terms, market, level)
     sizes = functools.partial(sizes_for, model, terms, dates, purpose)
     finest = level._replace(size=level.solvers.finest)
     solver = level.solvers(lambda candidate: sizes(finest, candidate).work)
@@ -104,11 +104,13 @@ def make_plan(
     )
 
 
-def _dates(model: AbstractModel, terms: Terms, market: Market) -> Dates:
+def _dates(model: AbstractModel, terms: Terms, market: Market, level: Level) -> Dates:
     dated = tuple(event for event in terms.events if not event.dates.is_continuous)
     is_continuous, breaks = len(dated) < len(terms.events), market.breaks()
     if isinstance(model, AbstractRateModel):
-        breaks = jnp.concatenate([model.breaks(), breaks]) if model.fits_curve else model.breaks()
+        # Each segment is fitted to the bond at its end, so a draft can pass over the curve's knots.
+        follows_knots = model.fits_curve and not level.is_draft
+        breaks = jnp.concatenate([model.breaks(), breaks]) if follows_knots else model.breaks()
         return Dates(dated, breaks, model.fits_curve, is_continuous)
     if market.dividends is not None:
         dated = (dividend_event(market.dividends), *dated)

@@ -13,6 +13,7 @@ from opjax.models.dynamics import Dynamics
 from opjax.models.factor_grids import FactorGrid
 from opjax.models.lattice import LatticeModel
 from opjax.models.regimes import DEVIATIONS, Regimes
+from opjax.models.short_rate import AbstractRateModel
 from opjax.models.volatility import LocalVol
 from opjax.pricing.level import SIZES, Level
 from opjax.solvers import AbstractSolver, Workload
@@ -26,6 +27,7 @@ _CELLS_FOR_DATES = {16: 24, 100: 32, math.inf: 48}
 # Some nine to a deviation of the short rate, on the finest level. A long bond bends more sharply
 # than the law does, so a contract with no memory but its legs, which can afford it, has more.
 _RATE_CELLS, _BOND_CELLS, _LEGS = 28, 40, 2
+_DRAFT_RATE_CELLS = 24  # enough to steer a search
 _FREE_BOUNDARY_CELLS = 32  # a free boundary converges unevenly on fewer
 _JUMP_CELLS = 32  # jumps widen the range far more than the core
 _KNOTTED_CELLS = 64  # a fitted surface bends at each knot, so a cell should span few of them
@@ -140,6 +142,7 @@ def sizes_for(
     solver: AbstractSolver,
 ) -> Sizes:
     mesh = Mesh(_BOND_CELLS if purpose == "events" and terms.memory <= _LEGS else _RATE_CELLS)
+    mesh = Mesh(_DRAFT_RATE_CELLS) if level.is_draft else mesh
     regimes, is_dense, resolution = 1, False, level.resolution
     if isinstance(model, AbstractSpotModel):
         mesh = _mesh(Dynamics(model), terms, dates, purpose, level, solver)
@@ -183,6 +186,8 @@ def sizes_for(
         has_kinks=dates.most <= (_CLOSE_DATES if purpose == "events" else _CLOSE_TERMS),
         is_coarse=mesh.cells == _KNOCK_OUT_CELLS,
     )
+    if level.is_draft and dates.varies and isinstance(model, AbstractRateModel):
+        work = work._replace(size=1)  # one step to a segment errs no more than so few cells do
     return Sizes(mesh, cuts, instants, work)
 
 
