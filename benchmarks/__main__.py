@@ -13,6 +13,7 @@ PARTS = (
     "simulation",
     "conditioning",
     "calibration",
+    "rates",
     "books",
     "dated_book",
     "latency",

@@ -115,7 +115,7 @@ class SwaptionRows(eqx.Module):
 
     def map(self, function: Callable[[AbstractProduct], Any]) -> Any:
         def along(row: "SwaptionRows") -> Any:
-            def one(own: list, end: Array) -> Any:
+            def one(own: list, end: Any) -> Any:
                 swaption = eqx.tree_at(_own, row.longest, own)
                 return function(_Shortened(swaption, end))
 

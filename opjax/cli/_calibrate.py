@@ -138,6 +138,7 @@ def _fitted(file: Path, start: Any, flags: Flags, fixed: dict, search: dict) -> 
 
     model = start.model if isinstance(start, ox.Fit) else start
     kind = model if isinstance(model, type) else type(model)
+    own: tuple[str, ...]
     wanted, own, fit = _kinds.OPTIONS, _OPTION_FLAGS, _fit_options
     if issubclass(kind, AbstractRateModel):
         wanted, own, fit = _kinds.SWAPTIONS, _SWAPTION_FLAGS, fit_swaptions

@@ -9,7 +9,7 @@ import numpy as np
 
 import opjax as ox
 from opjax.calibration._parameters import labelled
-from opjax.cli._fits import Fitted, Flags, aligned, discounting
+from opjax.cli._fits import Fitted, Flags, aligned, discounting, uncertainty
 from opjax.errors import OpjaxError
 from opjax.io._credit_files import layer_label, tranche_files
 from opjax.io._kinds import TRANCHES
@@ -52,17 +52,12 @@ def fit_tranches(file: Path, start: Any, flags: Flags, fixed: dict, search: dict
         ("relative miss", f"rms {relative:.1%}"),
         ("converged", "yes" if fit.converged else "NO"),
     ]
-    for name, value in labelled(fit.model).items():
-        if name.startswith(tuple(tie)):
-            error = fit.standard_errors.get(name)
-            note = "fixed" if error is None else f"+/- {error:.2g}"
-            rows.append(
-                (name, f"{value:<10.6g} {'unidentified' if name in fit.unidentified else note}")
-            )
+    numbers = {name: x for name, x in labelled(fit.model).items() if name.startswith(tuple(tie))}
+    rows += [(name, f"{x:<10.6g} {uncertainty(fit, name)}") for name, x in numbers.items()]
     for label, unit, value, fitted in zip(labels, targets.units(), quoted, fit.prices, strict=True):
         size, wording = (1e4, "bp") if unit == "par" else (100, "% upfront")
         rows.append((label, f"quoted {size * value:8.2f}, model {size * fitted:8.2f} {wording}"))
-    summary = fit.summary() | {"rmse_relative": relative, "read": read.tranches}
+    summary = fit.summary() | {"rmse_relative": relative, "parameters": numbers, "read": read.tranches}
     summary |= {"constituents": read.constituents, "curve": curve}
     frame, picture = functools.partial(_frame, fit), functools.partial(_picture, fit, labels)
     return Fitted(fit, summary, aligned(rows), frame, picture)

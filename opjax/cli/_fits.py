@@ -44,6 +44,12 @@ def aligned(rows: list[tuple[str, str]]) -> str:
     return "\n".join(f"{name:<{width}}  {text}".rstrip() for name, text in rows)
 
 
+def uncertainty(fit: "Fit", name: str) -> str:
+    if name not in fit.standard_errors:
+        return "fixed"
+    return "unidentified" if name in fit.unidentified else f"+/- {fit.standard_errors[name]:.2g}"
+
+
 def discounting(file: Path, kind: str | None, flags: Flags) -> Discounting:
     """From `--curve` or `--rate`. A dated main file, of this `kind`, picks the curve's day."""
     from opjax.io._curve_files import curve_file

@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 import opjax as ox
+from opjax.calibration._parameters import labelled
 from opjax.calibration._swaption_vols import normal_vol_misses
-from opjax.cli._fits import Fitted, Flags, aligned, discounting
+from opjax.cli._fits import Fitted, Flags, aligned, discounting, uncertainty
 from opjax.errors import OpjaxError
 from opjax.io._day_tables import tenor_label, years_option
 from opjax.io._kinds import SWAPTIONS
@@ -25,35 +26,24 @@ _EXACT_BP = 0.01
 
 def fit_swaptions(file: Path, start: Any, flags: Flags, fixed: dict, search: dict) -> Fitted:
     rate, curve, spelling = discounting(file, SWAPTIONS, flags)
-    options = map(flags.get, ("coterminal", "vol_type", "vol_unit"))
-    read = swaption_file(file, rate, spelling, *options, flags.get("payments_per_year", 1))  # type: ignore[call-arg]
-    expiries, notes = np.unique(read.expiries), []
-    start = start.model if isinstance(start, ox.Fit) else start
-    is_strip = expiries.size == read.expiries.size
+    options = flags.get("coterminal"), flags.get("vol_type"), flags.get("vol_unit")
+    per_year = flags.get("payments_per_year", 1)
+    read = swaption_file(file, rate, spelling, *options, per_year)
+    start, held = start.model if isinstance(start, ox.Fit) else start, fixed
+    is_exact = False
     if start is ox.HullWhite or (isinstance(start, ox.HullWhite) and "coterminal" in flags):
-        if any(name.startswith("times") for name in fixed):
-            raise OpjaxError("--fixed cannot set the times of sigma; use --sigma-times")
-        if is_strip and "coterminal" in flags and "sigma_times" in flags:
-            raise OpjaxError("--coterminal fits a sigma for each expiry; leave --sigma-times out")
-        times = _sigma_times(flags.get("sigma_times"), expiries)
-        is_strip &= max(len(times), 1) == expiries.size
-        if is_strip and "kappa" not in fixed:
-            is_saved = start is not ox.HullWhite
-            fixed = fixed | {"kappa": float(start.kappa) if is_saved else _STRIP_KAPPA}
-            notes.append(f"{'as saved' if is_saved else 'by default'}; set it by --fixed kappa=")
-        start, fixed = ox.HullWhite, fixed | ({"times": times} if times else {})
+        held, is_exact = _held_in_hull_white(start, read, flags, fixed)
+        start = ox.HullWhite
     elif "sigma_times" in flags:
         raise OpjaxError("--sigma-times needs --model HullWhite, by name; leave it out")
-    else:
-        is_strip = False
-    fit = ox.calibrate(start, read.targets, fixed=fixed, **search)
+    fit = ox.calibrate(start, read.targets, fixed=held, **search)
     misses = 1e4 * normal_vol_misses(read.targets, np.asarray(fit.prices))
     worst = int(np.argmax(np.abs(misses)))
-    if is_strip and not abs(misses[worst]) <= _EXACT_BP:
+    largest = f"{misses[worst]:+.3g} bp of normal vol, at {_label(read, worst)}"
+    if is_exact and not abs(misses[worst]) <= _EXACT_BP:
         warnings.warn(
-            f"the strip is not fitted exactly: {_label(read, worst)} is missed by "
-            f"{misses[worst]:.3g} bp of normal vol. Where vols fall faster than a sigma of 0 "
-            "allows, a larger kappa helps",
+            f"the strip is not fitted exactly, but to {largest}. Where vols fall faster than a "
+            "sigma of 0 allows, a larger kappa helps",
             stacklevel=1,
         )
     if not getattr(fit.model, "fits_curve", False):
@@ -62,9 +52,14 @@ def fit_swaptions(file: Path, start: Any, flags: Flags, fixed: dict, search: dic
             "strikes and vols, and is not repriced; HullWhite and BlackKarasinski reprice it",
             stacklevel=1,
         )
-    summary = fit.summary() | {"quoted_as": read.targets.quoted_as}
-    summary |= {"rmse_normal_bp": float(np.sqrt(np.mean(misses**2)))}
-    summary |= {"max_normal_bp": float(abs(misses[worst]))}
+    summary: dict[str, Any] = fit.summary() | {
+        "quoted_as": read.targets.quoted_as,
+        "rmse_normal_bp": float(np.sqrt(np.mean(misses**2))),
+        "max_normal_bp": float(abs(misses[worst])),
+        "parameters": labelled(fit.model),
+        "read": read.reading,
+        "curve": curve,
+    }
     size, unit = _unit(read)
     errors = (size * summary[name] for name in ("rmse", "mean_error", "max_error"))
     used = f"{len(read.targets)} at the money"
@@ -75,15 +70,29 @@ def fit_swaptions(file: Path, start: Any, flags: Flags, fixed: dict, search: dic
         ("read", read.reading),
         ("curve", curve),
         ("swaptions used", used),
-        ("fixed leg", f"{flags.get('payments_per_year', 1)} payment(s) a year"),
+        ("fixed payments a year", str(per_year)),
         (f"error, {unit}", "rms {:.3g}, mean {:.3g}, max {:.3g}".format(*errors)),
-        ("largest miss", f"{misses[worst]:+.3g} bp of normal vol, at {_label(read, worst)}"),
+        ("largest miss", largest),
         ("converged", "yes" if fit.converged else "NO"),
-        *_parameter_rows(fit, notes, is_strip),
+        *_parameter_rows(fit, fixed, is_exact),
     ]
-    summary |= {"read": read.reading, "curve": curve}
     frame, picture = (functools.partial(show, fit, read) for show in (_frame, _picture))
     return Fitted(fit, summary, aligned(rows), frame, picture)
+
+
+def _held_in_hull_white(
+    start: Any, read: SwaptionFile, flags: Flags, fixed: dict
+) -> tuple[dict[str, Any], bool]:
+    """`fixed` with the times of sigma and a strip's kappa; and if each quote has its own sigma."""
+    if any(name.startswith("times") for name in fixed):
+        raise OpjaxError("--fixed cannot set the times of sigma; use --sigma-times")
+    if "coterminal" in flags and "sigma_times" in flags:
+        raise OpjaxError("--coterminal fits a sigma for each expiry; leave --sigma-times out")
+    times = _sigma_times(flags.get("sigma_times"), np.unique(read.expiries))
+    held: dict[str, Any] = {"times": times} if times else {}
+    if is_exact := max(len(times), 1) >= read.expiries.size:
+        held["kappa"] = _STRIP_KAPPA if start is ox.HullWhite else float(start.kappa)
+    return held | fixed, is_exact
 
 
 def _sigma_times(text: str | None, expiries: np.ndarray) -> list[float]:
@@ -107,19 +116,16 @@ def _unit(read: SwaptionFile) -> tuple[float, str]:
     return (1e4, "bp of normal vol") if is_normal else (100, "lognormal vol points")
 
 
-def _parameter_rows(fit: ox.Fit, notes: list[str], is_exact: bool) -> list[tuple[str, str]]:
+def _parameter_rows(fit: ox.Fit, fixed: dict, is_exact: bool) -> list[tuple[str, str]]:
     model = fit.model
     if not isinstance(model, ox.HullWhite):
         return [(name, f"{value:<10} {note}") for name, value, note in fit.parameter_rows()]
 
     def row(title: str, name: str, value: float) -> tuple[str, str]:
-        error = fit.standard_errors.get(name)
-        note = " ".join(["fixed", *notes * (name == "kappa")])
-        if error is not None:
-            note = (
-                "unidentified" if name in fit.unidentified else f"+/- {error:.2g}" * (not is_exact)
-            )
-        return title, f"{value:<10.6g} {note}"
+        note = uncertainty(fit, name)
+        if is_exact and name == "kappa" and name not in fixed:
+            note = "held, as a strip cannot tell it; set it by --fixed kappa=VALUE"
+        return title, f"{value:<10.6g} {'' if is_exact and note[0] == '+' else note}"
 
     rows = [row("kappa", "kappa", float(model.kappa))]
     if model.times is None:

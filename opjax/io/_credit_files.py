@@ -284,7 +284,7 @@ def _spreads(
     for role, column in found.items():
         times = np.full(column.size, float(role.partition(" ")[2] or tenors[0]))
         times = years_in(table, "tenor", today) if is_long and role == "spread" else times
-        for row in np.flatnonzero(~np.isnan(column)):
+        for row in np.flatnonzero(~np.isnan(column)).tolist():
             if not 0 < column[row] < 5:
                 raise table.refuse(role, table.columns[role][row], "is no spread; correct it")
             # Names that are cut short can coincide, so a row is a name unless it is a tenor.

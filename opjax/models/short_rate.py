@@ -51,6 +51,10 @@ class AbstractRateModel(AbstractModel):
         """The times (years) at which `motion_at` changes. There are none by default."""
         return jnp.zeros(0)
 
+    def _spreading(self) -> Float[Array, ""] | None:
+        """If the lattice moves, the g for which each node stands for the state node exp(g t)."""
+        return None
+
     def short_rate(self, state: Nodes, time: ArrayLike, forward: Array) -> Nodes:
         """The short rate in each state, given the market's `forward` rate at `time`."""
         return state
@@ -232,7 +236,13 @@ class HullWhite(AbstractRateModel):
     def nodes(self, horizon: Array, focus: Array, cells: int) -> Nodes:
         # Where sigma falls, the law can be widest at a break.
         times = jnp.concatenate([jnp.stack([focus, horizon]), jnp.minimum(self.breaks(), horizon)])
-        return _gaussian_nodes(0.0, 0.0, *jax.vmap(self._moments)(times), cells)
+        variances, convexities = jax.vmap(self._moments)(times)
+        scales = jnp.exp(-self._spreading() * times)
+        return _gaussian_nodes(0.0, 0.0, variances * scales**2, convexities * scales, cells)
+
+    def _spreading(self) -> Float[Array, ""]:
+        # On fixed nodes an outward drift would carry errors in from the ends, where bonds are huge.
+        return jnp.where(self.kappa < 0, -self.kappa, 0)
 
     def motion(self, nodes: Nodes) -> tuple[Nodes, Nodes]:
         return self.motion_at(nodes, 0.0)

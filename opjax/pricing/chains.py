@@ -249,6 +249,23 @@ def _log_nodes(
     return logs, (first, last)
 
 
+def _mean(growth: Array, start: ArrayLike, length: ArrayLike) -> Array:
+    """That of exp(`growth` t) over a segment. With it, freezing a Gaussian rate there is exact."""
+    half = growth * length / 2
+    is_small = jnp.abs(half) < 1e-2
+    safe = jnp.where(is_small, 1, half)
+    bend = jnp.where(is_small, 1 + half**2 / 6 + half**4 / 120, jnp.sinh(safe) / safe)
+    return jnp.exp(growth * start + half) * bend
+
+
+def _rate_over(
+    model: AbstractRateModel, market: Market, nodes: Array, start: ArrayLike, length: ArrayLike
+) -> Float[Array, " n"]:
+    growth, middle = model._spreading(), jnp.add(start, jnp.divide(length, 2))
+    states = nodes if growth is None else nodes * _mean(growth, start, length)
+    return model.short_rate(states, middle, market.forward_rates(middle)[0])
+
+
 def rate_chain(
     model: AbstractRateModel, market: Market, horizon: Array, focus: Array, cells: int, level: Level
 ) -> Chain:
@@ -257,21 +274,24 @@ def rate_chain(
     nodes, _, last = _on_level(
         lambda own: (fixed.nodes(horizon, focus, cells * own.detail), None), level
     )
+    growth = model._spreading()
 
-    def generator_at(time: ArrayLike) -> Product:
-        rates = nearest_neighbours(nodes, *model.motion_at(nodes, time), top=last)
-        return Product(Banded(rates.bands[None]))
+    def generator(start: ArrayLike, length: ArrayLike) -> Product:
+        drift, variance = model.motion_at(nodes, jnp.add(start, jnp.divide(length, 2)))
+        if growth is not None:  # the drift is then linear, and the variance the same in all states
+            drift, variance = drift - growth * nodes, variance * _mean(-2 * growth, start, length)
+        return Product(Banded(nearest_neighbours(nodes, drift, variance, top=last).bands[None]))
 
-    constant = None if model.breaks().size else generator_at(0.0)
+    constant = generator(0.0, 0.0) if growth is None and not model.breaks().size else None
 
-    def rate_at(time: ArrayLike) -> Array:
-        return model.short_rate(nodes, time, market.forward_rates(time)[0])
+    def rate_over(start: ArrayLike, length: ArrayLike) -> Array:
+        return _rate_over(model, market, nodes, start, length)
 
     return Chain(
         nodes=nodes,
-        generator=lambda segment: generator_at(segment.middle) if constant is None else constant,
-        short_rate=lambda segment: rate_at(segment.middle),
-        level=rate_at,
+        generator=lambda at: generator(at.start, at.length) if constant is None else constant,
+        short_rate=lambda segment: rate_over(segment.start, segment.length),
+        level=lambda time: rate_over(time, 0.0),
         position=lambda elapsed: model.start_state(),
         regime_start=jnp.ones(1),
         inside=(-1, nodes.size),
@@ -289,15 +309,15 @@ def fitted_to_curve(
 ) -> Chain:
     """`chain` with its state shifted on each segment to reprice the bond at that segment's end."""
 
-    def rate_at(time: ArrayLike, shift: ArrayLike) -> Array:
-        return model.short_rate(chain.nodes + shift, time, market.forward_rates(time)[0])
+    def rate_on(segment: Segments, shift: ArrayLike) -> Array:
+        return _rate_over(model, market, chain.nodes + shift, segment.start, segment.length)
 
     def fit(prices: Array, segment: Segments) -> tuple[Array, Array]:
         forward = transposed(Banded(chain.generator(segment).within.bands[0]))  # type: ignore[union-attr]
 
         def improve(guess: tuple[Array, Array], _: None) -> tuple[tuple, None]:
             shift = guess[0]
-            rate, slope = jax.jvp(lambda s: rate_at(segment.middle, s), (shift,), (jnp.ones(()),))
+            rate, slope = jax.jvp(lambda s: rate_on(segment, s), (shift,), (jnp.ones(()),))
             advance = solver.propagator(plus_diagonal(forward, -rate), segment.length, work)
             later = advance(prices[:, None])[:, 0]
             miss = jnp.log(later.sum() / market.discount(segment.end))
@@ -317,9 +337,10 @@ def fitted_to_curve(
     shifts = jax.lax.scan(jax.checkpoint(fit_if_live, prevent_cse=False), today, segments)[1]
 
     def observed(time: ArrayLike) -> Array:
-        return rate_at(time, shifts[jnp.minimum(jnp.sum(segments.end < time), shifts.size - 1)])
+        shift = shifts[jnp.minimum(jnp.sum(segments.end < time), shifts.size - 1)]
+        return _rate_over(model, market, chain.nodes + shift, time, 0.0)
 
     def short_rate(segment: Segments) -> Array:
-        return rate_at(segment.middle, shifts[segment.position])
+        return rate_on(segment, shifts[segment.position])
 
     return dataclasses.replace(chain, short_rate=short_rate, level=observed)

@@ -13,7 +13,7 @@ from opjax.contracts.schedule import Schedule, due_dates, length_of
 from opjax.contracts.terms import Event, State, Terms, Values
 from opjax.errors import check_size
 from opjax.lattice.interpolation import stencil
-from opjax.market import Market
+from opjax.market import NEVER, Market
 from opjax.models.base import AbstractModel, AbstractSpotModel
 from opjax.models.dynamics import Dynamics
 from opjax.models.lattice import LatticeModel
@@ -24,6 +24,8 @@ from opjax.pricing.sizes import Dates, Purpose, sizes_for
 from opjax.pricing.timeline import Segments, even_segments, merged_segments
 from opjax.solvers import AbstractSolver, Workload
 from opjax.solvers.base import Pace
+
+_INSTANT = 2e-6  # of a contract's life: the least that float32 can tell from today
 
 
 @dataclasses.dataclass(frozen=True)
@@ -111,6 +113,10 @@ def _dates(model: AbstractModel, terms: Terms, market: Market, level: Level) -> 
         # Each segment is fitted to the bond at its end, so a draft can pass over the curve's knots.
         follows_knots = model.fits_curve and not level.is_draft
         breaks = jnp.concatenate([model.breaks(), breaks]) if follows_knots else model.breaks()
+        if (growth := model._spreading()) is not None:
+            # Theta reads the first segment's generator, so on a moving lattice that is an instant.
+            instant = _INSTANT * jax.lax.stop_gradient(terms.expiry)
+            breaks = jnp.append(breaks, jnp.where(growth > 0, instant, NEVER))
         return Dates(dated, breaks, model.fits_curve, is_continuous)
     if market.dividends is not None:
         dated = (dividend_event(market.dividends), *dated)
