@@ -3,6 +3,7 @@
 import contextlib
 import io
 import json
+import os
 import re
 import warnings
 from collections.abc import Iterator
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     from opjax.calibration import Fit
 
 _PICTURE_TYPES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
+_LARGEST_MATRIX = 100_000  # bytes
 # The flags that only some kinds of fit take, and those that go to `read_quotes` as they are.
 _OF_OPTIONS = (
     "spot",
@@ -144,6 +146,10 @@ def _fitted(file: Path, start: Any, flags: Flags, fixed: dict, search: dict) -> 
         wanted, own, fit = _kinds.SWAPTIONS, _SWAPTION_FLAGS, fit_swaptions
     elif issubclass(kind, ox.CreditPool):
         wanted, own, fit = _kinds.TRANCHES, _TRANCHE_FLAGS, fit_tranches
+    # A swaption matrix can pass for a grid by strike. Other files need a look only if they fail.
+    is_small = os.path.isfile(file) and os.path.getsize(file) < _LARGEST_MATRIX
+    if wanted == _kinds.OPTIONS and is_small and "spot" not in flags:
+        _check_kind(file, flags, kind, wanted, only=_kinds.SWAPTIONS)
     try:
         for name in flags:
             if name in (*_OPTION_FLAGS, *_SWAPTION_FLAGS, *_TRANCHE_FLAGS) and name not in own:
@@ -155,19 +161,25 @@ def _fitted(file: Path, start: Any, flags: Flags, fixed: dict, search: dict) -> 
                 raise OpjaxError(f"{_flag(name)} describes a --curve; give one, or leave it out")
         return fit(file, start, flags, fixed, search)
     except OpjaxError:
-        held = [] if "columns" in flags else list(_kinds.kinds_in(file, flags.get("sheet")))
-        if not held or wanted in held:
-            raise
-        remedies = {
-            _kinds.OPTIONS: "choose a model of spot, such as --model LocalVol",
-            _kinds.SWAPTIONS: "choose a short-rate model, such as --model HullWhite",
-            _kinds.TRANCHES: "choose --model CreditPool",
-            _kinds.SPREADS: "give it as --constituents, with tranche quotes and --model CreditPool",
-            _kinds.CURVE: "give it as --curve",
-        }
+        _check_kind(file, flags, kind, wanted)
+        raise
+
+
+def _check_kind(file: Path, flags: Flags, model: type, wanted: str, only: Text = None) -> None:
+    from opjax.io import _kinds
+
+    held = [] if "columns" in flags else list(_kinds.kinds_in(file, flags.get("sheet")))
+    remedies = {
+        _kinds.OPTIONS: "choose a model of spot, such as --model LocalVol",
+        _kinds.SWAPTIONS: "choose a short-rate model, such as --model HullWhite",
+        _kinds.TRANCHES: "choose --model CreditPool",
+        _kinds.SPREADS: "give it as --constituents, with tranche quotes and --model CreditPool",
+        _kinds.CURVE: "give it as --curve",
+    }
+    if held and wanted not in held and only in (None, held[0]):
         raise OpjaxError(
-            f"{file} holds {held[0]}, but {kind.__name__} is fitted to {wanted}; to use this file, "
-            + remedies[held[0]]
+            f"{file} holds {held[0]}, but {model.__name__} is fitted to {wanted}; to use this "
+            f"file, {remedies[held[0]]}"
         ) from None
 
 

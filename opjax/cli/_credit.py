@@ -57,7 +57,11 @@ def fit_tranches(file: Path, start: Any, flags: Flags, fixed: dict, search: dict
     for label, unit, value, fitted in zip(labels, targets.units(), quoted, fit.prices, strict=True):
         size, wording = (1e4, "bp") if unit == "par" else (100, "% upfront")
         rows.append((label, f"quoted {size * value:8.2f}, model {size * fitted:8.2f} {wording}"))
-    summary = fit.summary() | {"rmse_relative": relative, "parameters": numbers, "read": read.tranches}
+    summary = fit.summary() | {
+        "rmse_relative": relative,
+        "parameters": numbers,
+        "read": read.tranches,
+    }
     summary |= {"constituents": read.constituents, "curve": curve}
     frame, picture = functools.partial(_frame, fit), functools.partial(_picture, fit, labels)
     return Fitted(fit, summary, aligned(rows), frame, picture)

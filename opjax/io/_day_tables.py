@@ -26,8 +26,8 @@ Column = Float[np.ndarray, " rows"]
 
 _LAYOUTS = {
     _kinds.CURVE: "a column 'tenor', and one of 'zero rate', 'discount factor' or 'OIS rate'",
-    _kinds.SWAPTIONS: "a grid with expiries down and tenors across, or the columns 'expiry', "
-    "'tenor' and 'vol'",
+    _kinds.SWAPTIONS: "a grid with expiries down and tenors such as 5Y across, or the columns "
+    "'expiry', 'tenor' and 'vol'",
     _kinds.TRANCHES: "columns such as '3-7% spread', or the columns 'attachment', 'detachment' "
     "and 'spread' or 'upfront'",
     _kinds.SPREADS: "a column 'name', and one for each tenor, such as '5Y'",

@@ -39,7 +39,6 @@ _ROLES = {
         "strike": f"(strike|moneyness|offset|strikeoffset|strikespread){_UNIT}",
         "shift": f"(shift|displacement){_UNIT}",
         "type": "(vol|volatility|quote)type",
-        "spot": "spot|spotprice|underlyingprice",
     },
     TRANCHES: {
         "date": _DATE,
@@ -61,7 +60,7 @@ _ROLES = {
 }
 _NUMBER = r"(\d+(?:\.\d+)?)"
 _LAYER = re.compile(rf"(?<![\d.]){_NUMBER}\s*%?\s*(?:[-_\u2013]|to)\s*{_NUMBER}\s*%?")
-_LONGEST_SWAP, _LONGEST_FIRST_SWAP = 60, 10  # years; larger labels are strikes
+_LONGEST_SWAP = 60  # years; larger labels are strikes
 
 
 def _key(header: Cell) -> str:
@@ -70,7 +69,7 @@ def _key(header: Cell) -> str:
 
 def layer_in(text: Cell) -> tuple[float, float] | None:
     """The percentages in a tranche's name, such as `Mezz_3_7`."""
-    found = _LAYER.search(str(text).lower())
+    found = _LAYER.search(str(text).lower()) if len(str(text)) < 50 else None
     is_layer = found and float(found[1]) < float(found[2]) <= 100
     return (float(found[1]), float(found[2])) if found and is_layer else None
 
@@ -104,7 +103,7 @@ _IS_COMPLETE: dict[str, Callable[[set[str]], Any]] = {
         )
     ),
     SPREADS: lambda roles: "name" in roles and any(role.startswith("spread") for role in roles),
-    SWAPTIONS: lambda roles: {"expiry", "tenor", "vol"} <= roles and "spot" not in roles,
+    SWAPTIONS: lambda roles: {"expiry", "tenor", "vol"} <= roles,
     CURVE: lambda roles: roles & {"tenor", "date"} and roles & {"discount", "zero", "par", "rate"},
 }
 
@@ -143,13 +142,35 @@ def _expiries_run_down(corner: str, down: list[float], across: list[float]) -> b
     return min(down) < 1
 
 
+def _are_times(corner: str, titles: str, expiries: list[Cell], tenors: list[Cell]) -> bool:
+    """Whether neither axis holds strikes. Bare numbers must be named, or run 1, 2, 3 and so on."""
+    names = [_key(word) for word in re.split(r"[\\/]", corner)]
+    waits, lives = ([y for c in axis if (y := _label_years(c))] for axis in (expiries, tenors))
+    if re.search(r"strike|moneyness|delta|spot\b", titles) or max(*waits, *lives) > _LONGEST_SWAP:
+        return False
+    is_named = any(re.match("exp|option", name) for name in names)
+    if tenor_years(tenors[0]):
+        return bool(tenor_years(expiries[0])) or is_named
+    is_counted = min(lives) <= 2 and not any(years % 1 for years in lives)
+    return is_counted or (is_named and any(re.match("tenor|swap", name) for name in names))
+
+
+def _has_one_tenor_to_an_expiry(table: Table) -> bool:
+    """Options by strike may state each expiry twice: as a date, and as a tenor."""
+    expiries, tenors = table.columns["expiry"], table.columns["tenor"]
+    has_strikes = any(
+        is_number(cell) and _label_years(cell) for cell in table.columns.get("strike", ())
+    )
+    return has_strikes and len(set(zip(expiries, tenors, strict=True))) == len(set(expiries))
+
+
 def _grid(sheet: Sheet) -> Table | None:
     """Times along both axes, perhaps after a column of dates."""
     for at, header in enumerate(sheet.rows[:MAX_TITLE_ROWS]):
         is_dated = bool(re.fullmatch(_DATE, _key(header.cells[0])))
         start = next((i for i, cell in enumerate(header.cells) if _label_years(cell)), 0) - 1
         labels = header.cells[start + 1 :]
-        if start < is_dated or not all(map(_label_years, labels)):
+        if start < is_dated or is_number(header.cells[start]) or not all(map(_label_years, labels)):
             continue
         corner, across = str(header.cells[start]), [_label_years(cell) or 0 for cell in labels]
         first = next((row.cells for row in sheet.rows[at + 1 :] if len(row.cells) > 1), [])
@@ -160,12 +181,10 @@ def _grid(sheet: Sheet) -> Table | None:
         body = _body(header, sheet.rows[at + 1 :])
         sides = [row.cells[start] for row in body]
         down = [years for cell in sides if (years := _label_years(cell))]
-        if re.search("strike|money|delta|^k$", corner.lower()):
-            return None
         runs_down = _expiries_run_down(corner, down, across)
-        swaps, written = (across, labels) if runs_down else (down, sides)
-        is_by_strike = min(swaps) > _LONGEST_FIRST_SWAP or any(4 * years % 1 for years in swaps)
-        if max(*down, *across) > _LONGEST_SWAP or (is_by_strike and not tenor_years(written[0])):
+        titles = [*sheet.rows[:at], header._replace(cells=header.cells[: start + 1])]
+        words = " ".join(str(cell) for row in titles for cell in row.cells).lower()
+        if not _are_times(corner, words, *((sides, labels) if runs_down else (labels, sides))):
             return None
         cells = [
             (row, row.cells[start], label, cell)
@@ -177,7 +196,6 @@ def _grid(sheet: Sheet) -> Table | None:
         if is_dated:
             columns["date"] = [row.cells[0] for row, *_ in cells]
         numbers, headers = [row.number for row, *_ in cells], {role: role for role in columns}
-        titles = [*sheet.rows[:at], header._replace(cells=header.cells[: start + 1])]
         return Table(columns, headers, numbers, titles, sheet.delimiter)
     return None
 
@@ -192,14 +210,13 @@ def _holds_options(sheet: Sheet) -> bool:
 
 def recognized(sheet: Sheet) -> tuple[str, Table | None] | None:
     """The kind of data in `sheet`, and its columns unless they are those of options."""
-    for kind in (TRANCHES, SPREADS, SWAPTIONS):
-        if table := _by_headers(sheet, kind):
-            return kind, table
-    if table := _grid(sheet):
+    if (table := _by_headers(sheet, SWAPTIONS)) and not _has_one_tenor_to_an_expiry(table):
         return SWAPTIONS, table
-    if _holds_options(sheet):
-        return OPTIONS, None
-    return (CURVE, table) if (table := _by_headers(sheet, CURVE)) else None
+    found = ((kind, _by_headers(sheet, kind)) for kind in (TRANCHES, SPREADS, CURVE))
+    named = next((pair for pair in found if pair[1]), None)
+    if named is None and (table := _grid(sheet)):
+        return SWAPTIONS, table
+    return (OPTIONS, None) if _holds_options(sheet) else named
 
 
 def kinds_in(source: Any, sheet: str | None = None) -> Iterator[str]:

@@ -29,7 +29,8 @@ class AbstractRateModel(AbstractModel):
 
     sigma: eqx.AbstractVar[Float[Array, "*periods"]]
     fits_curve: ClassVar[bool] = False
-    _is_additive: ClassVar[bool] = False  # a shift of the state moves every rate by as much
+    # Whether the rate is a Gaussian state plus the function of time that reprices the curve.
+    _is_additive: ClassVar[bool] = False
 
     @abc.abstractmethod
     def start_state(self) -> Float[Array, ""]:
@@ -60,7 +61,8 @@ class AbstractRateModel(AbstractModel):
         return state
 
     def with_shifts(self, vol: Float[Array, ""], rate: Float[Array, ""]) -> "AbstractRateModel":
-        model = eqx.tree_at(lambda m: m.sigma, self, self.sigma + vol)
+        sigma = self.sigma + vol
+        model = eqx.tree_at(lambda m: m.sigma, self, jnp.where(sigma < 0, 0, sigma))
         names = [] if self.fits_curve else [n for n in ("r0", "theta") if hasattr(self, n)]
         return eqx.tree_at(
             lambda m: [getattr(m, n) for n in names], model, replace_fn=lambda x: x + rate

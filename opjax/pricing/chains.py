@@ -343,4 +343,6 @@ def fitted_to_curve(
     def short_rate(segment: Segments) -> Array:
         return rate_on(segment, shifts[segment.position])
 
-    return dataclasses.replace(chain, short_rate=short_rate, level=observed)
+    # An additive rate is right as it stands: its shifts only make up for freezing it.
+    level = chain.level if model._is_additive else observed
+    return dataclasses.replace(chain, short_rate=short_rate, level=level)

@@ -20,7 +20,7 @@ from opjax.models.lattice import LatticeModel
 from opjax.models.short_rate import AbstractRateModel
 from opjax.pricing.chains import Chain, fitted_to_curve, own_chain, rate_chain, spot_chain
 from opjax.pricing.level import Level
-from opjax.pricing.sizes import Dates, Purpose, sizes_for
+from opjax.pricing.sizes import Dates, Purpose, share_of_stretches, sizes_for
 from opjax.pricing.timeline import Segments, even_segments, merged_segments
 from opjax.solvers import AbstractSolver, Workload
 from opjax.solvers.base import Pace
@@ -76,9 +76,13 @@ def make_plan(
     if dates.is_even:
         segments = even_segments(terms.expiry, cuts, most_cuts)
     else:
-        breaks = jnp.concatenate(
-            [dates.breaks, terms.expiry * np.arange(1.0, most_cuts) / jnp.asarray(cuts, float)]
-        )
+        due, breaks = jnp.asarray(cuts, float), dates.breaks
+        if isinstance(model, AbstractRateModel) and _freezes_exactly(model, dates.is_continuous):
+            due *= share_of_stretches(model, terms.expiry)
+            # No earlier segment damps what is left of the first date's kink, so it gets two.
+            ahead = jax.lax.stop_gradient(jnp.concatenate([terms.expiry[None], *schedules]))
+            breaks = jnp.append(breaks, jnp.min(jnp.where(ahead > 0, ahead, NEVER)) / 2)
+        breaks = jnp.concatenate([breaks, terms.expiry * np.arange(1.0, most_cuts) / due])
         segments = merged_segments(terms.expiry, schedules, breaks)
 
     if isinstance(model, AbstractRateModel):
@@ -106,17 +110,23 @@ def make_plan(
     )
 
 
+def _freezes_exactly(model: AbstractRateModel, is_continuous: bool) -> bool:
+    """Whether a segment of any length, fitted to its own bond, has the right law at its end."""
+    return model._is_additive and not is_continuous
+
+
 def _dates(model: AbstractModel, terms: Terms, market: Market, level: Level) -> Dates:
     dated = tuple(event for event in terms.events if not event.dates.is_continuous)
     is_continuous, breaks = len(dated) < len(terms.events), market.breaks()
     if isinstance(model, AbstractRateModel):
-        # Each segment is fitted to the bond at its end, so a draft can pass over the curve's knots.
-        follows_knots = model.fits_curve and not level.is_draft
+        is_exact = _freezes_exactly(model, is_continuous)
+        # Each segment is fitted to the bond at its end, which is enough for a draft too.
+        follows_knots = model.fits_curve and not (is_exact or level.is_draft)
         breaks = jnp.concatenate([model.breaks(), breaks]) if follows_knots else model.breaks()
         if (growth := model._spreading()) is not None:
-            # Theta reads the first segment's generator, so on a moving lattice that is an instant.
+            # Theta reads the first segment's generator, which must then be today's.
             instant = _INSTANT * jax.lax.stop_gradient(terms.expiry)
-            breaks = jnp.append(breaks, jnp.where(growth > 0, instant, NEVER))
+            breaks = jnp.append(breaks, jnp.where((growth > 0) | is_exact, instant, NEVER))
         return Dates(dated, breaks, model.fits_curve, is_continuous)
     if market.dividends is not None:
         dated = (dividend_event(market.dividends), *dated)

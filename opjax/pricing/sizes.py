@@ -3,6 +3,8 @@
 import math
 from typing import Literal, NamedTuple
 
+import jax
+import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from opjax.contracts.sums import AbstractComposed
@@ -102,6 +104,18 @@ def date_limits(model: AbstractModel, contract: AbstractContract) -> tuple[int, 
     if isinstance(contract, AbstractComposed):
         limits |= {_CLOSE_TERMS, MAX_COUNTED}
     return tuple(sorted(map(int, limits - {math.inf})))
+
+
+def share_of_stretches(model: AbstractRateModel, horizon: Array) -> Array:
+    """Where freezing is exact, stretches need only keep the discount on the far nodes mild.
+
+    On each it is then at most e^(1 / detail), and a quarter of them damp a kink well enough.
+    """
+    model, horizon = jax.lax.stop_gradient((model, horizon))
+    growth = model._spreading()
+    reach = jnp.abs(model.nodes(horizon, horizon, 2)).max()
+    reach *= 1 if growth is None else jnp.exp(growth * horizon)
+    return jnp.clip(reach * horizon / _VARYING_STRETCHES, 0.25, 1)
 
 
 def margin(level: Level) -> int:
