@@ -171,7 +171,7 @@ def _knots(table: Table, times: Column, values: Column, kind: str) -> tuple[Colu
     for cell, time, value in zip(table.columns["tenor"], times, values, strict=True):
         if kind == "discount" and (value <= 0 or value >= 2 or (time == 0 and abs(value - 1) > 0)):
             raise table.refuse("tenor", cell, f"cannot have the discount factor {value:g}")
-        if time > 0 and not np.isnan(value) and seen.setdefault(round(time, 12), value) != value:
+        if time > 1e-6 and not np.isnan(value) and seen.setdefault(round(time, 12), value) != value:
             raise table.refuse("tenor", cell, "comes twice, with different values; keep one")
     if not seen:
         raise OpjaxError("no row after today has a value; add one")

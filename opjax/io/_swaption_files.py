@@ -136,8 +136,8 @@ def _quoted(table: Table, today: datetime.date | None) -> tuple[Column, Column, 
             fault = "is no plausible vol here; write all vols in one unit, or leave it blank"
             raise table.refuse("vol", table.columns["vol"][row], fault)
         where, key = f"row {table.row_numbers[row]}", (expiries[row], tenors[row])
-        if min(key) == 0:
-            raise OpjaxError(f"{where}: the expiry and the tenor must be above 0; drop it")
+        if min(key) < 1 / 366:
+            raise OpjaxError(f"{where}: the expiry and the tenor must be a day or more; drop it")
         if key in seen:
             raise OpjaxError(
                 f"{where}: {' into '.join(map(tenor_label, key))} comes twice; keep one"
