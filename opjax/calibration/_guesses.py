@@ -10,7 +10,7 @@ import numpy as np
 from opjax import models
 from opjax._fields import Domain
 from opjax.calibration._smiles import Rows, at_the_money
-from opjax.calibration._target_guesses import target_guesses
+from opjax.calibration._target_guesses import hull_white_guess, target_guesses
 from opjax.calibration.quotes import Quotes
 from opjax.calibration.targets import Targets
 from opjax.errors import OpjaxError
@@ -102,6 +102,8 @@ def guess(
     kind: type[AbstractModel], quotes: Quotes | Targets, fixed: Mapping[str, Any]
 ) -> AbstractModel:
     """Each field's default, else a value usual for its name, else one inside its domain."""
+    if kind is models.HullWhite:
+        return hull_white_guess(quotes, fixed)
     if kind is models.Piecewise:
         return _piecewise(quotes, fixed)
     is_rate = issubclass(kind, AbstractRateModel)
