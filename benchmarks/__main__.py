@@ -13,6 +13,7 @@ PARTS = (
     "simulation",
     "conditioning",
     "calibration",
+    "smile_models",
     "rates",
     "books",
     "dated_book",

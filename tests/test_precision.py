@@ -123,6 +123,7 @@ def problem_of(monkeypatch, model, solver=None):
 def test_a_surface_and_its_risk(monkeypatch, solver):
     problem, x = problem_of(monkeypatch, ox.LocalVol, solver)
     assert not loose_products(_optimize._linearized, problem, x)
+    problem = problem.unpacked()
     assert not loose_products(_local_vol._back, problem, x, problem.calls, x)
 
 

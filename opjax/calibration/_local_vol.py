@@ -16,7 +16,7 @@ from opjax.calibration._descent import descend
 from opjax.calibration._knots import Knots, interpolation
 from opjax.calibration._objective import BlackTerms, Objective, VolScale
 from opjax.calibration._optimize import Search, gauss_newton, point_at
-from opjax.calibration._slice import Slice, slice_workload
+from opjax.calibration._slice import PackedSlice, Slice, slice_workload
 from opjax.calibration._smiles import Rows, at_the_money, rounded
 from opjax.calibration._solution import Solution, Uncertainty
 from opjax.calibration.quotes import Quotes
@@ -90,22 +90,36 @@ class LocalVolProblem(NamedTuple):
         )
         solver = solver or cheapest(lambda _: slice_workload(nodes.size))
         floor = np.asarray(VolScale.around(objective.values, terms).floor)
-        slices, is_early = [], 1 * (rows.times > 3 * np.r_[0, rows.times[:-1]])
-        for i, row in enumerate(rows.members):
-            scale = VolScale(BlackTerms(*(np.asarray(x)[row] for x in terms)), floor[row])
-            factors = np.asarray(objective.factors)[row] * rows.is_real[i]
-            own = Objective(np.asarray(objective.values)[row], factors, objective.loss)
-            fields: list[Any] = [calls, np.zeros(knots.width), nodes, pieces[i], is_early[i]]
-            fields += [*interpolation(knots.logs[i], points), scale, own]
-            fields += [*knots.penalty(i, smoothing), knots.usual(i), solver]
-            slices.append(Slice(*fields))
+        is_early = 1 * (rows.times > 3 * np.r_[0, rows.times[:-1]])
+        scale = jax.tree.map(lambda column: column[rows.members], VolScale(terms, floor))
+        factors = np.asarray(objective.factors)[rows.members] * rows.is_real
+        own = Objective(np.asarray(objective.values)[rows.members], factors, objective.loss)
+        each = [
+            (*interpolation(logs, points), *knots.penalty(i, smoothing), knots.usual(i))
+            for i, logs in enumerate(knots.logs)
+        ]
+        below, share, *penalties = map(np.stack, zip(*each, strict=True))
+        shared = (np.tile(x, (len(each), 1)) for x in (calls, np.zeros(knots.width), nodes))
+        fields: list[Any] = [
+            *shared,
+            pieces,
+            is_early,
+            below,
+            share,
+            scale,
+            own,
+            *penalties,
+            solver,
+        ]
+        leaves, structure = jax.tree.flatten(Slice(*fields))
+        slices = [jax.tree.unflatten(structure, row) for row in zip(*leaves, strict=True)]
         return LocalVolProblem(slices, rows, knots)
 
     def fit(self, start: LocalVol | None, search: Search) -> Solution:
         calls, x = self.slices[0].calls, np.zeros(self.knots.width)
         found, prices, uncertainties, converged = [], [], [], True
         for i, blank in enumerate(self.slices):
-            problem = blank.after(calls, x)
+            problem = PackedSlice.of(blank.after(calls, x))
             point = point_at(problem, self.knots.start(i, x, start))
             if point.cost == np.inf:
                 raise OpjaxError(

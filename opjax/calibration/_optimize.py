@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,7 +15,7 @@ from opjax.errors import LimitError
 Vector = Float[np.ndarray, " free"]
 
 MAX_JACOBIAN_COLUMNS = 2_000
-_LONGEST_STEP = 1.5  # in any coordinate, which is mostly a logarithm
+_LONGEST_STEP, _RUNNING = 1.5, 0.3  # in any coordinate, which is mostly a logarithm
 # The share of the cost that one more step may still promise: where a search stops by itself, and
 # where one that has stalled or run out of steps still counts as converged.
 _TIGHT, _LOOSE = 1e-11, 1e-4
@@ -25,6 +25,8 @@ _BLUR, _SLOW = 0.03, 0.02  # of the cost
 
 class Problem(eqx.Module):
     """Errors of the order of 1, whose squares are summed."""
+
+    first_damping: ClassVar[float] = 0.03
 
     @abc.abstractmethod
     def errors(self, x: Float[Array, " free"]) -> tuple[Float[Array, " errors"], Any]:
@@ -129,6 +131,12 @@ def _bends(known: Any, point: Point, trial: Point) -> Any:
     return known + np.outer(gap, gap) / (gap @ step) if is_safe else known
 
 
+def _hurried(step: Vector, last: Vector) -> Vector:
+    """A coordinate that repeats a long step is on its way to a bound, which is infinitely far."""
+    is_running = (abs(step) > _RUNNING) & (step * last > 0) & (abs(step) > 0.7 * abs(last))
+    return np.where(is_running & (abs(last) > _RUNNING), 2 * _LONGEST_STEP * np.sign(step), step)
+
+
 def is_level(point: Point, slope: Vector, is_strict: bool) -> bool:
     """Whether no step would gain, given the cost's true `slope` and a rough Jacobian."""
     return _Quadratic(point, slope).is_level(_LOOSE / 100 if is_strict else _LOOSE)
@@ -137,8 +145,9 @@ def is_level(point: Point, slope: Vector, is_strict: bool) -> bool:
 def gauss_newton(problem: Problem, point: Point, search: Search, is_draft: bool = False) -> Ending:
     """Search from a finite `point`. A draft need not be polished."""
     tolerance = _LOOSE / 10 if is_draft else _TIGHT
-    damping, refusals, falls = 0.03, 0, list[float]()
+    damping, refusals, falls = problem.first_damping, 0, list[float]()
     local, lowest, bends = _Quadratic(point), point.cost, 0.0
+    last = np.zeros_like(point.x)
     for _ in range(search.max_steps):
         is_creeping = len(falls) >= 10 and sum(falls[-10:]) < _LOOSE * local.cost
         if refusals > 6 or is_creeping or local.is_level(tolerance):
@@ -147,7 +156,8 @@ def gauss_newton(problem: Problem, point: Point, search: Search, is_draft: bool 
         while np.abs(step).max() > _LONGEST_STEP:
             damping *= 2
             step, promised = local.step(damping)
-        trial = point_at(problem, point.x + step)
+        is_slow = bool(falls) and falls[-1] < _SLOW * point.cost and not refusals
+        trial = point_at(problem, point.x + (_hurried(step, last) if is_slow else step))
         fall = _fall(point, trial, promised, lowest)
         if np.inf > -fall > _BLUR * point.cost and not refusals:
             # A straight step leaves a curved valley, and one more from there may regain it.
@@ -157,7 +167,7 @@ def gauss_newton(problem: Problem, point: Point, search: Search, is_draft: bool 
         if fall > 0:
             # A run toward a bound keeps half its promise, and must not be held back for that.
             damping *= 0.2 if fall > 0.5 * promised else 1 + (1 - 2 * fall / promised) ** 3
-            bends = _bends(bends, point, trial)
+            bends, last = _bends(bends, point, trial), step
             point, local, refusals = trial, _Quadratic(trial, bends=bends), 0
             falls.append(fall)
             lowest = min(lowest, point.cost)

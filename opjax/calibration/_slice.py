@@ -1,6 +1,7 @@
 """One expiry of a `LocalVol`, as a problem in least squares."""
 
-from typing import Any
+import math
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -81,3 +82,27 @@ class Slice(Problem):
     def after(self, calls: Array | np.ndarray, before: Array | np.ndarray) -> "Slice":
         leaves, structure = jax.tree.flatten(self)
         return jax.tree.unflatten(structure, [calls, before, *leaves[2:]])
+
+
+class PackedSlice(Problem):
+    """A `Slice` in one array. Passing its twenty to a program takes half as long as running it."""
+
+    numbers: Float[Array | np.ndarray, " numbers"]
+    structure: Any = eqx.field(static=True)
+    forms: tuple = eqx.field(static=True)
+    first_damping: ClassVar[float] = 0.001  # vols are nearly linear in these coordinates
+
+    @staticmethod
+    def of(problem: Slice) -> "PackedSlice":
+        leaves, structure = jax.tree.flatten(problem)
+        forms = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+        return PackedSlice(np.concatenate(leaves, axis=None, dtype=float), structure, forms)
+
+    def unpacked(self) -> Slice:
+        parts = jnp.split(self.numbers, np.cumsum([math.prod(shape) for shape, _ in self.forms]))
+        pairs = zip(parts[:-1], self.forms, strict=True)
+        leaves = [part.reshape(shape).astype(dtype) for part, (shape, dtype) in pairs]
+        return jax.tree.unflatten(self.structure, leaves)
+
+    def errors(self, x: Float[Array, " knots"]) -> tuple[Array, tuple[Array, Array]]:
+        return self.unpacked().errors(x)

@@ -28,6 +28,7 @@ class Machine(NamedTuple):
     matrix: float
 
 
+_SOLVERS: tuple[Squaring | Stepping, ...] = Squaring(), Stepping()  # the same ones compare quickly
 _CPU = Machine(1e-11, 1e-10, 2e-8, 2e-6, 1.5e-6)  # fitted to the benchmarks on two cores
 # Orders of magnitude, not measurements: products are far cheaper, and a solve is a long wait.
 _ACCELERATOR = Machine(2e-13, 1e-10, 5e-8, 2e-5, 0.0)
@@ -60,8 +61,7 @@ def seconds(solver: Squaring | Stepping, work: Workload, machine: Machine) -> fl
 def cheapest(work: Callable[[AbstractSolver], Workload]) -> AbstractSolver:
     """The solver with the least cost, when each is given its own `work`."""
     machine = _CPU if jax.default_backend() == "cpu" else _ACCELERATOR
-    solvers: tuple[Squaring | Stepping, ...] = Squaring(), Stepping()
-    return min(solvers, key=lambda solver: seconds(solver, work(solver), machine))
+    return min(_SOLVERS, key=lambda solver: seconds(solver, work(solver), machine))
 
 
 def check_solver(solver: object) -> None:
