@@ -8,6 +8,7 @@ import gc
 import inspect
 import os
 import threading
+import time
 import uuid
 import warnings
 from collections.abc import Callable, Hashable, Iterator
@@ -203,12 +204,13 @@ def compile_ahead(function: Callable, *arguments: Any) -> None:
 
     def prepare() -> None:
         _is_ahead.set(True)
+        time.sleep(0.02)  # traces take turns, and the caller's own program is needed first
         # A thread does not inherit the precision. The real call will meet any error again.
         with jax.enable_x64(is_double), contextlib.suppress(Exception):
             function(*arguments)
 
     if not any(getattr(jax.config, setting) for setting in _DEBUGGING):
-        threading.Thread(target=prepare).start()
+        threading.Thread(target=contextvars.copy_context().run, args=(prepare,)).start()
 
 
 def _is_transformed() -> bool:

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from opjax._fields import is_valid
-from opjax._programs import compile_ahead, compiled
+from opjax._programs import compile_ahead, compiled, small_job
 from opjax.calibration._descent import descend
 from opjax.calibration._objective import Objective
 from opjax.calibration._optimize import (
@@ -31,6 +31,7 @@ from opjax.calibration._smiles import SmilePricer
 from opjax.calibration._solution import Solution, Uncertainty
 from opjax.errors import OpjaxError
 from opjax.models.base import AbstractModel, AbstractSpotModel
+from opjax.pricing.fourier import has_blocks
 
 _MOST_CORRECTIONS = 12
 _SETTLED = 1e-3  # by how much a correction may be out of date, in errors
@@ -61,6 +62,13 @@ class Joint(Problem):
         """Whether it has too many parameters for a Jacobian."""
         return self.parameters.positions.size > MAX_JACOBIAN_COLUMNS
 
+    @property
+    def is_swept(self) -> bool:
+        """Whether prices come from a sweep, whose three levels take far longer to compile than to
+        run the few times that a search needs them."""
+        is_smile = isinstance(self.pricer, SmilePricer)
+        return is_smile and not has_blocks(self.parameters.template, self.pricer.market)
+
     def corrected(self, correction: Array | np.ndarray | None) -> "Joint":
         return Joint(self.parameters, self.pricer, self.objective, correction)
 
@@ -71,7 +79,8 @@ def _gaps(
 ) -> tuple[Array, Array, Any]:
     """The gap from the `rough` prices to the accurate ones, as prices and as quoted; the solver."""
     prices, solver = pricer.accurate(model)
-    return prices - rough, pricer.quoted(prices) - pricer.quoted(rough), solver
+    quoted = jax.vmap(pricer.quoted)(jnp.stack([prices, rough]))
+    return prices - rough, quoted[0] - quoted[1], solver
 
 
 def _starts(parameters: Parameters, count: int) -> list[np.ndarray]:
@@ -92,7 +101,8 @@ def _no_finite_price(model: AbstractModel, where: str) -> OpjaxError:
 def fit_jointly(problem: Joint, search: Search, starts: int) -> Solution:
     parameters, rough = problem.parameters, None if problem.is_large else problem
     if search.optimizer is None:
-        compile_ahead(_gaps, problem.pricer, problem.correction, parameters.template)
+        with small_job(problem.is_swept):
+            compile_ahead(_gaps, problem.pricer, problem.correction, parameters.template)
     ends = []
     for x in _starts(parameters, starts):
         if search.optimizer is not None:
@@ -119,7 +129,8 @@ def _corrected(problem: Joint, point: Point, search: Search) -> tuple[Point, tup
     checked: list[tuple[Point, tuple]] = []
     converged = is_spent = False
     while True:
-        gap, correction, solver = jax.device_get(_gaps(problem.pricer, *point.extras[:2]))
+        with small_job(problem.is_swept):
+            gap, correction, solver = jax.device_get(_gaps(problem.pricer, *point.extras[:2]))
         problem = problem.corrected(correction)
         anchor = point_at(problem, point.x)
         if anchor.cost == np.inf and not checked:
@@ -130,15 +141,11 @@ def _corrected(problem: Joint, point: Point, search: Search) -> tuple[Point, tup
         checked.append((anchor, (gap, solver)))
         if is_hopeless or len(checked) > _MOST_CORRECTIONS:
             return *min(checked, key=lambda found: found[0].cost), False
-        point, converged, is_spent = gauss_newton(
-            problem, anchor, search, is_draft=len(checked) == 1
-        )
+        point, converged, is_spent = gauss_newton(problem, anchor, search)
         # A correction goes stale at about the rate of the rough prices' relative error.
         sizes = np.abs(problem.objective.values) + 1e-300
         rate = min(10 * np.max(np.abs(correction) / sizes), 0.3)
         if rate * np.abs(point.errors - anchor.errors).max() < _SETTLED * max(1, _size(point)):
-            if len(checked) == 1:
-                point, converged, _ = gauss_newton(problem, point, search)
             return point, (gap, solver), converged
 
 

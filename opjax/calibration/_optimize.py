@@ -27,6 +27,7 @@ class Problem(eqx.Module):
     """Errors of the order of 1, whose squares are summed."""
 
     first_damping: ClassVar[float] = 0.03
+    effort: ClassVar[Effort] = Effort.LIGHT
 
     @abc.abstractmethod
     def errors(self, x: Float[Array, " free"]) -> tuple[Float[Array, " errors"], Any]:
@@ -61,14 +62,20 @@ class Ending(NamedTuple):
     is_spent: bool
 
 
-@compiled(effort=Effort.FULL)
-def _linearized(problem: Problem, x: Array) -> tuple[Array, Array, Any]:
+def _with_jacobian(problem: Problem, x: Array) -> tuple[Array, Array, Any]:
     def errors_twice(x: Array) -> tuple[Array, tuple[Array, Any]]:
         found = problem.errors(x)
         return found[0], found
 
     jacobian, (errors, extras) = jax.jacfwd(errors_twice, has_aux=True)(x)
     return errors, jacobian, extras
+
+
+_PROGRAMS = {effort: compiled(effort=effort)(_with_jacobian) for effort in Effort}
+
+
+def _linearized(problem: Problem, x: Vector) -> tuple[Array, Array, Any]:
+    return _PROGRAMS[problem.effort](problem, x)
 
 
 def point_at(problem: Problem, x: Vector) -> Point:

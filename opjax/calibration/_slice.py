@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from opjax._programs import Effort
 from opjax.calibration._objective import Objective, VolScale
 from opjax.calibration._optimize import Problem
 from opjax.lattice.interpolation import interpolate
@@ -91,6 +92,7 @@ class PackedSlice(Problem):
     structure: Any = eqx.field(static=True)
     forms: tuple = eqx.field(static=True)
     first_damping: ClassVar[float] = 0.001  # vols are nearly linear in these coordinates
+    effort: ClassVar[Effort] = Effort.FULL  # a chain calls its program hundreds of times
 
     @staticmethod
     def of(problem: Slice) -> "PackedSlice":

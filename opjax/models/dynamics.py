@@ -26,10 +26,11 @@ class Dynamics:
     """A spot model as the pricing methods see it."""
 
     model: AbstractSpotModel
+    today: Composite = dataclasses.field(init=False)
 
-    @property
-    def today(self) -> Composite:
-        return self.model.parts(0.0)
+    def __post_init__(self) -> None:
+        # Not on first use, which may be inside a loop whose traced values must stay there.
+        object.__setattr__(self, "today", self.model.parts(0.0))
 
     @property
     def is_scale_free(self) -> bool:

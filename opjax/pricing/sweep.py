@@ -147,7 +147,9 @@ def swept_options(
         state = jax.lax.cond(segment.is_live, across, lambda s, _: s, state, segment)
         return state, equation.options(state)
 
-    seen = jax.lax.scan(jax.checkpoint(body, prevent_cse=False), equation.today, segments)[1]
+    # A draft is small enough for a gradient to store, and is then quicker to trace.
+    step = body if level.is_draft else jax.checkpoint(body, prevent_cse=False)
+    seen = jax.lax.scan(step, equation.today, segments)[1]
     is_own = (segments.event == _EXPIRY)[None] & (
         segments.date[None] == np.arange(expiries.size)[:, None]
     )

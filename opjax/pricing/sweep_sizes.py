@@ -20,6 +20,7 @@ CUTS, FIRST_CUT = 10, 1 / 8
 # twice a single price's, unless the scheme is of fourth order.
 _COMPACT_CELLS, _CELLS, _KNOTTED_CELLS = 24, 40, 64
 _FACTOR_CELLS, _WIDE_FACTOR_CELLS = 12, 24  # multiples of 3, for the pin
+_WIDE_DRAFT_CELLS = 28  # of spot: under a wide factor, a draft errs mostly by the factor's cells
 _KERNEL_CELLS = 16, 3  # what squaring two factors leaves affordable
 _SEGMENTS = 20  # a usual number, for the choice of solver
 
@@ -76,5 +77,6 @@ def _mesh(dynamics: Dynamics, level: Level, solver: AbstractSolver) -> Mesh:
     if solver.forms_kernels:
         cells, factor_cells = _KERNEL_CELLS
     elif dynamics.has_wide_factor:
+        cells = _WIDE_DRAFT_CELLS if level.is_draft and cells == _CELLS else cells
         factor_cells = _WIDE_FACTOR_CELLS
     return Mesh(cells, factor_cells * level.detail + 1, is_fixed=True)
