@@ -4,6 +4,7 @@ Cold times are of the command in a new process with no stored program. Their uni
 a local vol to the SPX chain.
 """
 
+import itertools
 import json
 import os
 import subprocess
@@ -24,8 +25,9 @@ from opjax.black import implied_vol
 
 SPX, SX5E = MARKET / "spx_cboe_2022-02-04.csv", MARKET / "sx5e_2010-03-01_vols.csv"
 DAX = MARKET / "dax_2002-07-05_vols_quantlib_weeks.csv"
-# Nodes of spot and of variance, and the most and least steps in a year.
-PEER_GRIDS = ((101, 51, 400, 50), (201, 101, 1000, 100), (301, 201, 2000, 200))
+# Nodes of spot and of variance, and the most and least steps in a year. Twice as fine again takes
+# over five minutes.
+PEER_GRIDS = ((51, 31, 200, 25), (101, 51, 400, 50))
 
 
 def _cold(file, model):
@@ -111,7 +113,7 @@ def _warm_fit(quotes):
         "SX5E stochastic local vol, repriced by `price`",
         timing,
         _mean_vol_error(quotes, _repriced(fit)),
-        f"QuantLib's leverage alone, on the best of three grids, error {error:.1e}",
+        f"QuantLib's leverage alone, on the better of two grids, error {error:.1e}",
         seconds,
         "10x faster; mean vol error 5e-4; vol of vol above 0.3",
         note=f"vol of vol {float(fit.model.vol_of_vol):.2f}",
@@ -139,8 +141,7 @@ def _gradient(quotes):
     yield row(job, timing, None, "the surface", alone.best, "at most 5x slower")
 
 
-def run() -> list[dict]:
-    if not MARKET.is_dir():
-        return []
-    quotes = ox.read_quotes(SX5E)
-    return [*_cold_fits(), *_gradient(quotes), *_warm_fit(quotes)]
+def run():
+    if MARKET.is_dir():
+        quotes = ox.read_quotes(SX5E)
+        yield from itertools.chain(_cold_fits(), _gradient(quotes), _warm_fit(quotes))

@@ -80,7 +80,7 @@ def test_a_search_cut_short_says_so_and_a_warm_start_finishes_it(quotes):
 
 def test_more_starts_escape_one_that_prices_nothing(quotes):
     with pytest.warns(UserWarning, match="thousandth of their time value"):
-        stuck = ox.calibrate(ox.CEV(0.02, 1.0), quotes, weights=np.abs(np.arange(21) % 7 - 3) > 1)
+        stuck = ox.calibrate(ox.CEV(0.01, 1.0), quotes, weights=np.abs(np.arange(21) % 7 - 3) > 1)
     assert np.abs(stuck.residuals).max() > 0.1
     fit = ox.calibrate(stuck, quotes, weights=stuck.weights, starts=40)
     assert level_and_beta(fit) == pytest.approx([0.2, 0.5], abs=1e-3)
@@ -145,9 +145,8 @@ def test_a_neural_local_vol_calibrates(quotes, optimizer):
     assert put == pytest.approx(cev_calls(2.0, 0.5, 95.0, 0.8), abs=0.03)
 
 
-@pytest.mark.parametrize(
-    "optimizer", [optax.lbfgs(), pytest.param(optax.adam(0.05), marks=slow)], ids=["lbfgs", "adam"]
-)
+@slow
+@pytest.mark.parametrize("optimizer", [optax.lbfgs(), optax.adam(0.05)], ids=["lbfgs", "adam"])
 def test_optax_reaches_the_same_minimum(quotes, optimizer):
     noisy = synthetic.bumped(quotes, noise(0.003))
     fit = ox.calibrate(ox.CEV, noisy, optimizer=optimizer)

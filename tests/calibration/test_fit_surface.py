@@ -88,7 +88,6 @@ def test_an_instance_with_other_times_is_fitted_at_once(fit):
     assert found.vols[0].tolist() == pytest.approx([2 / 50**0.5, 2 / 200**0.5], rel=5e-3)
 
 
-@slow
 def test_optax_fits_a_surface(fit):
     quotes = synthetic.with_spreads(synthetic.bumped(fit.quotes, noise(0.001)), 0.002)
     found, expected = (

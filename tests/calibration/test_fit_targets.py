@@ -54,6 +54,7 @@ def test_hull_white_is_recovered_from_swaptions_quoted_in_three_ways():
         "max_error",
         "converged",
         "solver",
+        "warnings",
     ]
     assert fit.to_frame().model.tolist() == pytest.approx(values, rel=2e-4)
 

@@ -31,6 +31,7 @@ def test_it_saves_loads_and_plots(fit, tmp_path):
     assert any(axes.get_title().startswith("Leverage") for axes in plot.overview(fit).axes)
 
 
+@slow
 def test_with_no_vol_of_vol_leverage_is_local_vol_over_the_mean_variance(fit):
     found = ox.calibrate(fit, fit.quotes, fixed=list(HESTON), mixing=0.0).model.leverage
     middle = float(found.times[-2:].mean())

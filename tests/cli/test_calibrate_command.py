@@ -37,7 +37,7 @@ def test_a_chain_is_fitted_saved_and_drawn(run):
     assert (status, err) == (0, "") and figures == fit.summary()
     assert ",".join(rows) == "expiry,strike,kind,bid,ask,market_vol,model_vol,model_price"
     misses = (rows.model_vol - rows.market_vol).abs()
-    assert figures.pop("dropped") == {"in_the_money": len(rows)}
+    assert figures.pop("dropped") == {"in_the_money": len(rows)} and figures.pop("warnings") == []
     assert figures == pytest.approx(
         {
             "model": "LocalVol",
