@@ -1,5 +1,6 @@
 """Fits American quotes net of the early-exercise premium that the fitted model itself gives."""
 
+import warnings
 from collections.abc import Callable
 
 import numpy as np
@@ -34,7 +35,9 @@ def _american_prices(
             for first in range(0, own.size, _STRIKES_AT_ONCE):
                 batch = np.resize(own[first : first + _STRIKES_AT_ONCE], _STRIKES_AT_ONCE)
                 options = American(kind, strike[batch], time)  # type: ignore[arg-type]
-                prices[batch] = price(model, options, quotes.market, **numerics)
+                with warnings.catch_warnings():  # of far options, whose premium hardly matters
+                    warnings.filterwarnings("ignore", "the error estimate")
+                    prices[batch] = price(model, options, quotes.market, **numerics)
         finish_expiry()
     return prices
 

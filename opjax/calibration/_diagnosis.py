@@ -17,6 +17,7 @@ _BAD_SHARE = 0.05
 _BAD_OUTLIER = 5.0  # times that, for a single quote
 _ENOUGH_INSIDE = 0.9  # of the quotes within their spreads, however wide those are
 _TICK_WINGS = 2.25  # deviations, beyond which listed prices are a few ticks and imply no density
+_BAD_SEAM = 0.002, 4.0  # a step from puts to calls that is over both: in vol, and in half spreads
 
 
 def _rms(misses: np.ndarray) -> float:
@@ -46,9 +47,17 @@ def bad_miss(fit: Any) -> str | None:
         bad = f"{name} misses its targets badly, by {share:.0%} of a usual one in rms; {remedy}"
         return bad if share > _BAD_SHARE else None
     limit = min(VOL_POINT, _BAD_SHARE * float(np.median(quoted_values(quotes))))
+    if fit.heston is not None:  # a leverage should leave next to nothing
+        limit /= 4
+        remedy = (
+            "the leverage cannot make up for a variance that is so often near 0, or the quotes "
+            "admit arbitrage. Lower `mixing`, or hold a larger `kappa`"
+        )
     inside, rms, at = inside_spread(quotes, fit.prices), _rms(misses[is_used]), abs(misses).argmax()
     if inside is not None and inside[is_used].mean() >= _ENOUGH_INSIDE:
         return None
+    if inside is not None and inside[is_used].mean() < 0.5:
+        limit /= 4
     if rms <= limit and abs(misses[at]) <= _BAD_OUTLIER * limit:
         return None
     expiry, strike = (np.asarray(column)[at] for column in (quotes.expiry, quotes.strike))
@@ -81,4 +90,30 @@ def extreme_local_vol(fit: Any) -> str | None:
         f"{vols[at]:.1%} against an implied {implied[at]:.1%} at expiry {rows.times[at[0]]:.3g}, "
         f"strike {knots[at]:.5g}. The quotes there admit arbitrage, or nearly, and contracts that "
         "depend on the path will be mispriced; check those quotes, or raise `smoothing`"
+    )
+
+
+def broken_parity(fit: Any) -> str | None:
+    """Forwards are read from American quotes with premiums at a flat vol. Where the model's own
+    premiums are far from those, its net vols step from the puts to the calls."""
+    if fit.net_vols is None:
+        return None
+    quotes, vols = fit.quotes, np.asarray(fit.net_vols)
+    expiry, strike, is_call = map(np.asarray, (quotes.expiry, quotes.strike, quotes.is_call))
+    at = np.flatnonzero(~is_call[:-3] & ~is_call[1:-2] & is_call[2:-1] & is_call[3:]) + 1
+    at = at[(expiry[at - 1] == expiry[at + 2])]
+    with np.errstate(all="ignore"):
+        slopes = np.diff(vols) / np.diff(strike)
+        steps = abs(slopes[at] - (slopes[at - 1] + slopes[at + 1]) / 2) * np.diff(strike)[at]
+    is_bad = steps > _BAD_SEAM[0]
+    if quotes.bid is not None:
+        is_bad &= steps * np.sqrt(np.asarray(fit.weights)[at]) > _BAD_SEAM[1]
+    if not is_bad.any():
+        return None
+    worst = np.argmax(np.where(is_bad, steps, 0))
+    return (
+        f"net of the model's own early exercise, puts and calls disagree by "
+        f"{100 * steps[worst]:.2f} vol points at expiry {expiry[at[worst]]:.3g}, so the forwards "
+        "read from the quotes are off and the model is bent to fit them; give both `rate` and "
+        "`dividend_yield`, and any `dividends`"
     )

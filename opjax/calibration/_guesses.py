@@ -37,8 +37,8 @@ def _piecewise(quotes: Quotes | Targets, fixed: Mapping[str, Any]) -> AbstractMo
     if not isinstance(quotes, Quotes):
         raise OpjaxError("Piecewise has no starting guess for Targets; pass an instance")
     times = np.unique(quotes.expiry)
-    count = min(times.size, _MOST_PIECES)
-    ends = times[np.arange(1, count + 1) * times.size // count - 1]
+    count = np.clip(times.size - 1, 1, _MOST_PIECES)  # it takes two expiries to tell v0 from theta
+    ends = times[(np.arange(1, count + 1) * times.size - 1) // count]
     return models.Piecewise(ends, (guess(models.Heston, quotes, fixed),) * count)  # type: ignore[arg-type]
 
 

@@ -54,6 +54,8 @@ def _staged(model: Any, quotes: Quotes, fixed: Any, names: tuple[str, ...], mixi
     is_earlier = isinstance(model, Fit) and model.heston is not None
     if mixing is None:
         mixing = float(model.mixing) if is_earlier else 1.0
+    elif getattr(mixing, "shape", None) == ():
+        mixing = mixing.item()
     if isinstance(mixing, bool) or not (
         isinstance(mixing, numbers.Real) and 0 <= float(mixing) <= 1
     ):

@@ -21,7 +21,7 @@ from opjax._fields import (
     number,
     part,
 )
-from opjax.calibration._diagnosis import bad_miss, extreme_local_vol, inside_spread
+from opjax.calibration._diagnosis import bad_miss, broken_parity, extreme_local_vol, inside_spread
 from opjax.calibration._objective import LOSSES, quoted_values
 from opjax.calibration._parameters import labelled
 from opjax.calibration._stochastic_local_vol import heston_of
@@ -108,7 +108,8 @@ class Fit(Checked):
             f"the fit of {figures['model']} has not converged; raise `max_steps` or `resolution`, "
             "name in `fixed` what the quotes cannot tell, or start elsewhere"
         )
-        faults = None if self.converged else unconverged, bad_miss(self), extreme_local_vol(self)
+        faults = [None if self.converged else unconverged]
+        faults += [fault(self) for fault in (bad_miss, extreme_local_vol, broken_parity)]
         state = {"converged": self.converged, "solver": self.solver}
         return figures | state | {"warnings": [fault for fault in faults if fault]}
 
@@ -149,6 +150,8 @@ class Fit(Checked):
             rows.append(
                 (name, f"{value:.6g}", "unidentified" if name in self.unidentified else note)
             )
+        if self.mixing is not None:
+            rows.append(("mixing", f"{float(self.mixing):.6g}", "already in vol_of_vol"))
         return rows
 
     def __repr__(self) -> str:

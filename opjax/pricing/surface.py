@@ -22,16 +22,18 @@ from opjax.pricing.bounds import NEGLIGIBLE, OVERSHOOT, first_within_bounds
 from opjax.pricing.fourier import has_blocks
 from opjax.pricing.level import Level, levels
 from opjax.pricing.limit import Valuation, in_the_limit
-from opjax.pricing.products import lattice_share
 from opjax.pricing.rough import rough_note
 from opjax.pricing.smile import time_values
 from opjax.pricing.span import Span
 from opjax.pricing.sweep import swept_options
+from opjax.pricing.sweep_sizes import sweep_share
 from opjax.pricing.valuation import check_arguments, check_finite
 from opjax.solvers import AbstractSolver
 from opjax.solvers.choice import Ran
 
 Grid = Float[Array, "expiries strikes"]
+
+_SWEEP_ROUNDING = 64.0  # units in the last place that its steps leave in an option in the money
 
 
 class Smiles(eqx.Module):
@@ -74,12 +76,13 @@ def _options(
 
     def on_level(_: None, level: Level) -> LevelPrice:
         options = swept_options(model, market, expiries, strikes, span, level)
-        return LevelPrice(options, correction_share=lattice_share(model))
+        return LevelPrice(options, correction_share=sweep_share(model, market))
 
     if len(each) == 1:
         return on_level(None, each[0]).price, jnp.zeros_like(strikes)
     limit, _ = in_the_limit(on_level, None, each, False)
-    return limit.price, jnp.where(gains > 0, limit.error[1], limit.error[0])
+    rounding = jax.lax.stop_gradient(_SWEEP_ROUNDING * jnp.finfo(gains.dtype).eps * abs(gains))
+    return limit.price, jnp.where(gains > 0, limit.error[1], limit.error[0]) + rounding
 
 
 def smiles_on(

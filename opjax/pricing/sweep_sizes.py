@@ -4,12 +4,14 @@ from typing import NamedTuple
 
 from opjax.errors import check_size
 from opjax.generators.base import Dense
+from opjax.market import Market
 from opjax.models.base import AbstractSpotModel
 from opjax.models.dynamics import Dynamics
 from opjax.models.lattice import LatticeModel
 from opjax.models.regimes import Regimes
 from opjax.models.volatility import LocalVol
 from opjax.pricing.level import Level
+from opjax.pricing.products import lattice_share
 from opjax.pricing.sizes import EXACT_CHAIN_RESOLUTION, Mesh
 from opjax.solvers import AbstractSolver, Workload
 
@@ -22,6 +24,7 @@ _COMPACT_CELLS, _CELLS, _KNOTTED_CELLS = 24, 40, 64
 _FACTOR_CELLS, _WIDE_FACTOR_CELLS = 12, 24  # multiples of 3, for the pin
 _WIDE_DRAFT_CELLS = 28  # of spot: under a wide factor, a draft errs mostly by the factor's cells
 _KERNEL_CELLS = 16, 3  # what squaring two factors leaves affordable
+_UNEVEN_SHARE = 1.0
 _SEGMENTS = 20  # a usual number, for the choice of solver
 
 
@@ -80,3 +83,17 @@ def _mesh(dynamics: Dynamics, level: Level, solver: AbstractSolver) -> Mesh:
         cells = _WIDE_DRAFT_CELLS if level.is_draft and cells == _CELLS else cells
         factor_cells = _WIDE_FACTOR_CELLS
     return Mesh(cells, factor_cells * level.detail + 1, is_fixed=True)
+
+
+def sweep_share(model: AbstractSpotModel | LatticeModel, market: Market) -> float:
+    """The `correction_share` of a sweep.
+
+    Masses on nodes converge unevenly once a dividend has moved them between nodes, under a clock,
+    which leaves a cusp, or under a leverage with knots.
+    """
+    if isinstance(model, LatticeModel) or (dynamics := Dynamics(model)).is_plain_diffusion:
+        return lattice_share(model)
+    parts = dynamics.today
+    is_knotted = isinstance(parts.diffusion, LocalVol)
+    is_uneven = market.dividends is not None or parts.clock is not None or is_knotted
+    return _UNEVEN_SHARE if is_uneven else lattice_share(model)

@@ -1,6 +1,7 @@
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import opjax as ox
@@ -45,3 +46,19 @@ def test_targets_that_are_missed_badly():
     calls = [ox.European("call", strike, 1.0) for strike in (90.0, 110.0)]
     _, said = fitted(ox.BlackScholes, ox.Targets(calls, [16.0, 2.5], ox.Market(100.0)))
     assert "misses its targets badly" in said
+
+
+@pytest.mark.validate
+def test_forwards_that_a_skew_has_spoilt_are_warned_of():
+    spots, strikes = np.geomspace(30, 250, 40), np.arange(80.0, 127, 3)
+    skewed = ox.LocalVol([2.0], spots, [np.clip(0.15 * (spots / 100) ** -1.5, 0.06, 0.6)])
+    rows = []
+    for expiry, kind in [(t, kind) for t in (0.5, 1.0, 2.0) for kind in ("call", "put")]:
+        options = ox.American(kind, strikes, expiry)
+        prices = np.asarray(ox.price(skewed, options, ox.Market(100.0, 0.055)))
+        sides = {"bid": np.maximum(prices - 0.005, 0), "ask": prices + 0.005}
+        rows.append(pd.DataFrame({"expiry": expiry, "strike": strikes, "kind": kind, **sides}))
+    chain, terms = pd.concat(rows), {"spot": 100.0, "exercise": "american"}
+    assert "puts and calls disagree" in fitted(ox.LocalVol, ox.read_quotes(chain, **terms))[1]
+    given = ox.read_quotes(chain, rate=0.055, dividend_yield=0.0, **terms)
+    assert not fitted(ox.LocalVol, given)[1]

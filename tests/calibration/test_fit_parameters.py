@@ -209,11 +209,11 @@ def test_quotes_must_be_read_first_and_agree_with_their_market(quotes):
 
 @slow
 def test_piecewise_by_name_is_heston_with_a_term_structure():
-    humped = heston_vols(**HESTON) + 0.015 * (synthetic.DAYS == 219)
-    fit = ox.calibrate(ox.Piecewise, from_vols(humped), fixed={"kappa": 1.8})
+    rising = heston_vols(**HESTON) + 0.015 * (synthetic.DAYS == 365)
+    fit = ox.calibrate(ox.Piecewise, from_vols(rising), fixed={"kappa": 1.8})
     plain = ox.calibrate(ox.Heston, fit.quotes)
     assert fit.converged and fit.summary()["rmse_vol"] < plain.summary()["rmse_vol"] / 3
-    assert [float(piece.kappa) for piece in fit.model.models] == [1.8] * 3
-    first, second, third = (float(piece.theta) for piece in fit.model.models)
-    assert first == pytest.approx(HESTON["theta"], abs=0.015) and second > 1.3 * max(first, third)
+    assert [float(piece.kappa) for piece in fit.model.models] == [1.8] * 2
+    first, second = (float(piece.theta) for piece in fit.model.models)
+    assert first == pytest.approx(HESTON["theta"], abs=0.015) and second > 1.3 * first
     assert "models[0].v0" in fit.standard_errors and "models[1].v0" not in fit.standard_errors

@@ -129,3 +129,9 @@ def test_sx5e_repriced_by_price(shared):
 def test_the_spx_chain(shared):
     quotes = ox.read_quotes(shared / "market" / "spx_cboe_2022-02-04.csv")
     assert ox.calibrate(ox.StochasticLocalVol, quotes).summary()["inside_spread"] >= 0.95
+
+
+def test_a_leverage_that_falls_short_is_warned_of(fit):
+    stuck = HESTON | {"kappa": 0.1, "vol_of_vol": 2.0, "rho": -0.9}
+    with pytest.warns(UserWarning, match="Lower `mixing`"):
+        ox.calibrate(ox.StochasticLocalVol, fit.quotes, fixed=stuck, mixing=fit.mixing)
