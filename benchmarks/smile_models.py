@@ -25,7 +25,7 @@ from opjax.black import implied_vol
 
 SPX, SX5E = MARKET / "spx_cboe_2022-02-04.csv", MARKET / "sx5e_2010-03-01_vols.csv"
 DAX = MARKET / "dax_2002-07-05_vols_quantlib_weeks.csv"
-# Nodes of spot and of variance, and the most and least steps in a year. Twice as fine again takes
+# Nodes of spot and of variance, and the most and least steps in a year. The next finer grid takes
 # over five minutes.
 PEER_GRIDS = ((51, 31, 200, 25), (101, 51, 400, 50))
 
