@@ -198,6 +198,10 @@ def _outermost(function: Callable, dynamic: dict, static: dict, effort: Effort) 
     return _held(key, effort, make)(*leaves)
 
 
+def _is_debugged() -> bool:
+    return any(getattr(jax.config, setting) for setting in _DEBUGGING)
+
+
 def compile_ahead(function: Callable, *arguments: Any) -> None:
     """Have another core compile a `compiled` function for such arguments, and not run it."""
     is_double = jax.config.read("jax_enable_x64")
@@ -209,7 +213,7 @@ def compile_ahead(function: Callable, *arguments: Any) -> None:
         with jax.enable_x64(is_double), contextlib.suppress(Exception):
             function(*arguments)
 
-    if not any(getattr(jax.config, setting) for setting in _DEBUGGING):
+    if not _is_debugged():
         threading.Thread(target=contextvars.copy_context().run, args=(prepare,)).start()
 
 
@@ -241,11 +245,10 @@ def compiled(
 
         @functools.wraps(function)
         def call(*arguments: Any, **named: Any) -> Any:
-            is_debugged = any(getattr(jax.config, setting) for setting in _DEBUGGING)
             given = arguments, tuple(named.values())
             # A user's function may close over traced values.
             is_open = _is_transformed() and (is_traced(given) or is_staged() or not is_ours(given))
-            if is_debugged or is_open:
+            if _is_debugged() or is_open:
                 return nested(*arguments, **named)
             dynamic = signature.bind(*arguments, **named).arguments
             static = {name: dynamic.pop(name) for name in static_argnames if name in dynamic}

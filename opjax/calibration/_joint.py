@@ -30,7 +30,7 @@ from opjax.calibration._pricers import Pricer
 from opjax.calibration._smiles import SmilePricer
 from opjax.calibration._solution import Solution, Uncertainty
 from opjax.errors import OpjaxError
-from opjax.models.base import AbstractModel, AbstractSpotModel
+from opjax.models.base import AbstractModel, with_parts
 from opjax.pricing.fourier import has_blocks
 
 _MOST_CORRECTIONS = 12
@@ -54,8 +54,7 @@ class Joint(Problem):
         else:
             prices, solver, correction = self.pricer.rough(model), None, self.correction
         errors = self.objective.errors(self.pricer.quoted(prices) + correction)
-        parts = model.parts(0.0) if isinstance(model, AbstractSpotModel) else None
-        return jnp.where(is_valid((model, parts)), errors, jnp.nan), (prices, model, solver)
+        return jnp.where(is_valid(with_parts(model)), errors, jnp.nan), (prices, model, solver)
 
     @property
     def is_large(self) -> bool:

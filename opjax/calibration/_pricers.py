@@ -41,7 +41,7 @@ class Pricer(eqx.Module):
     solver: AbstractSolver | None = eqx.field(static=True)
 
     @abc.abstractmethod
-    def each(self, value: Value, is_rough: bool = False) -> Float[Array, " quotes"]:
+    def each(self, value: Value) -> Float[Array, " quotes"]:
         """The price that `value` gives to each quote's contract."""
 
     @abc.abstractmethod
@@ -54,7 +54,7 @@ class Pricer(eqx.Module):
 
     def rough(self, model: AbstractModel) -> Float[Array, " quotes"]:
         """Prices on one coarse level."""
-        return self.each(functools.partial(self.on_draft, model), is_rough=True)
+        return self.each(functools.partial(self.on_draft, model))
 
     def accurate(self, model: AbstractModel) -> tuple[Float[Array, " quotes"], SolverName | None]:
         """Extrapolated prices, and the solver that gave them."""
@@ -126,7 +126,7 @@ class ContractPricer(Pricer):
             by_vol = at, VolScale.around(values[at] / sizes, terms), sizes
         return ContractPricer(targets.market, resolution, solver, groups, order, is_par, by_vol)
 
-    def each(self, value: Value, is_rough: bool = False) -> Float[Array, " targets"]:
+    def each(self, value: Value) -> Float[Array, " targets"]:
         def both(contract: AbstractContract) -> tuple[Array, Array]:
             result = value(contract, self.market)
             return result.price, jnp.zeros(()) if result.par is None else result.par

@@ -34,6 +34,11 @@ class AbstractSpotModel(AbstractModel):
         return VolShifted(self, vol)
 
 
+def with_parts(model: AbstractModel) -> tuple:
+    """All that holds a model's numbers: the parts that it builds have domains of their own."""
+    return model, model.parts(0.0) if isinstance(model, AbstractSpotModel) else None
+
+
 class AbstractDiffusion(AbstractSpotModel):
     """dS = (rate - yield) S dt + vol(S, t) S dW."""
 

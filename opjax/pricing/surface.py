@@ -17,7 +17,7 @@ from opjax.contracts import European
 from opjax.errors import OpjaxError
 from opjax.lattice.richardson import LevelPrice
 from opjax.market import KNOT_TIME, Market
-from opjax.models.base import AbstractModel, AbstractSpotModel
+from opjax.models.base import AbstractModel, AbstractSpotModel, with_parts
 from opjax.pricing.bounds import NEGLIGIBLE, OVERSHOOT, first_within_bounds
 from opjax.pricing.fourier import has_blocks
 from opjax.pricing.level import Level, levels
@@ -114,8 +114,7 @@ def _program(
     resolution: int,
     solver: AbstractSolver | None,
 ) -> Smiles:
-    parts = model.parts(0.0) if isinstance(model, AbstractSpotModel) else None
-    is_sound = is_valid((model, parts, market)) & KNOT_TIME.holds(expiries).all()
+    is_sound = is_valid((with_parts(model), market)) & KNOT_TIME.holds(expiries).all()
     factor = jnp.sqrt(jnp.where(is_sound & POSITIVE.holds(strikes).all(), 1.0, -1.0))
     strikes = jnp.broadcast_to(strikes, (expiries.size, strikes.shape[-1]))
     smiles = smiles_on(model, market, expiries, strikes, levels(resolution, solver))

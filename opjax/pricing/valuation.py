@@ -17,7 +17,7 @@ from opjax.contracts.terms import AbstractContract, has_strike_list
 from opjax.errors import LimitError, OpjaxError
 from opjax.lattice.richardson import LevelPrice
 from opjax.market import Market
-from opjax.models.base import AbstractModel, AbstractSpotModel
+from opjax.models.base import AbstractModel, with_parts
 from opjax.pricing.bounds import bounded, first_within_bounds
 from opjax.pricing.gradients import Moving, by_gradient, is_eager_derivative, with_gradient
 from opjax.pricing.level import Level, levels
@@ -55,9 +55,8 @@ def extrapolated(
 
 def nan_if_invalid(model: AbstractModel, contract: AbstractContract, market: Market) -> Array:
     """1, or NaN if a number is outside its domain. As a factor it spoils gradients too."""
-    parts = model.parts(0.0) if isinstance(model, AbstractSpotModel) else None
     paired = [jnp.all(holds) for holds, _ in method_for(contract).rules(model, contract, market)]
-    is_sound = jnp.stack([is_valid((model, parts, contract, market)), *paired]).all()
+    is_sound = jnp.stack([is_valid((with_parts(model), contract, market)), *paired]).all()
     return jnp.sqrt(jnp.where(is_sound, 1.0, -1.0))  # XLA would copy a cheaper form into each use
 
 
