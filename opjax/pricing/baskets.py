@@ -4,14 +4,12 @@ from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from opjax._fields import Rule
 from opjax._promotion import broadcasting
 from opjax.conditioning.aggregates import extreme_excess, sum_excess
 from opjax.conditioning.joint import JointLattice
-from opjax.conditioning.quantiles import quantile_means
 from opjax.conditioning.tree import QuantileTree
 from opjax.contracts.baskets import (
     AbstractJointProduct,
@@ -23,12 +21,10 @@ from opjax.contracts.baskets import (
 from opjax.errors import LimitError, check_size
 from opjax.lattice.richardson import LevelPrice
 from opjax.lattice.steps import smooth_step
-from opjax.market import Curve, Market
+from opjax.market import Market
 from opjax.models.assets import CorrelatedAssets
-from opjax.models.base import AbstractSpotModel
-from opjax.models.dynamics import Dynamics
 from opjax.pricing.level import Level
-from opjax.pricing.products import state_prices
+from opjax.pricing.marginals import market_rules, spots_by_score
 from opjax.propagators.squaring import product
 
 _FEW_ASSETS = 8  # these can afford, and for want of averaging need, a finer tree
@@ -42,53 +38,12 @@ def basket_rules(
     """What must hold between the three arguments."""
     assets = len(model.models)
     wanted = f"one number for each of the {assets} assets"
-    yield (
-        getattr(market.spot, "shape", ()) == (assets,),
-        f"Market.spot must be a list with {wanted}",
-    )
-    yield (
-        isinstance(market.dividend_yield, Curve) or market.dividend_yield.shape in ((), (assets,)),
-        f"Market.dividend_yield must be one for all assets, or {wanted}",
-    )
-    yield (
-        market.dividends is None,
-        "Market.dividends cannot say which asset pays; use `dividend_yield` for several assets",
-    )
+    yield from market_rules(market, assets)
     option = contract.option if isinstance(contract, BermudanBasket) else contract
     if isinstance(option, Basket) and option.weights is not None:
         yield option.weights.size == assets, f"Basket.weights must have {wanted}"
     if isinstance(option, WorstOfAutocallable):
         yield option.initial.size == assets, f"WorstOfAutocallable.initial must have {wanted}"
-
-
-def _spots_by_score(
-    model: CorrelatedAssets,
-    market: Market,
-    date: Array,
-    cells: tuple[np.ndarray, np.ndarray],
-    level: Level,
-    elapsed: Array | None,
-) -> Float[Array, "assets cells"]:
-    """Each asset's mean spot at `date`, between the normal scores that bound the `cells`."""
-    spots, yields = jnp.asarray(market.spot), market.dividend_yield
-
-    def one(asset: AbstractSpotModel, position: Array) -> Array:
-        spot = spots[position]
-        # Where spot only scales the law, it is kept out of the lattice, and greeks are smoother.
-        anchor = jax.lax.stop_gradient(spot) if Dynamics(asset).is_scale_free else spot
-        own_yield = yields if isinstance(yields, Curve) or yields.ndim == 0 else yields[position]
-        law = state_prices(asset, Market(anchor, market.rate, own_yield), date, level, elapsed)
-        return spot / anchor * quantile_means(*law, *cells)
-
-    kinds: dict[tuple, list[int]] = {}
-    for position, asset in enumerate(model.models):
-        leaves, structure = jax.tree.flatten(asset)
-        kinds.setdefault((structure, *map(jnp.shape, leaves)), []).append(position)
-    rows = []
-    for positions in kinds.values():
-        alike = jax.tree.map(lambda *x: jnp.stack(x), *(model.models[i] for i in positions))
-        rows.append(jax.vmap(one)(alike, jnp.array(positions)))
-    return jnp.concatenate(rows)[np.argsort(np.concatenate(list(kinds.values())))]
 
 
 def _tree(model: CorrelatedAssets, option: Basket, level: Level) -> QuantileTree:
@@ -111,7 +66,7 @@ def _payoffs_given_factor(
 ) -> Float[Array, "nodes strikes"]:
     """The mean payoff at `date` on each node of the global tree, discounted to today."""
     tree = _tree(model, option, level)
-    spots = _spots_by_score(model, market, date, (tree.edges[:-1], tree.edges[1:]), level, elapsed)
+    spots = spots_by_score(model, market, date, (tree.edges[:-1], tree.edges[1:]), level, elapsed)
     arguments = tree, model.hierarchy, option.weighted(spots), option.strike.ravel()
     if option.payoff == "weighted_sum":
         frequencies = (64 if len(spots) <= _FEW_ASSETS else 12) * level.detail
@@ -177,7 +132,7 @@ def _joint_value(
     lattice = JointLattice(model.correlations, cells * level.detail, reach)
     check_size("the joint lattice", (6, *[lattice.scores.size] * assets), "lower `resolution`")
     around = (lattice.scores - 0.1 / level.detail, lattice.scores + 0.1 / level.detail)
-    spots = jax.lax.map(lambda t: _spots_by_score(model, market, t, around, level, elapsed), dates)
+    spots = jax.lax.map(lambda t: spots_by_score(model, market, t, around, level, elapsed), dates)
     waits, discounts = dates - _now(elapsed), market.discount(dates)
 
     update = broadcasting(contract.updated_values)
