@@ -1,9 +1,9 @@
 """Terms to cash flows. The names here are the types that a trade file may use."""
 
 from opjax.contracts.asian import Asian
-from opjax.contracts.autocallable import Autocallable
+from opjax.contracts.autocallable import Autocallable, WorstOfAutocallable
 from opjax.contracts.barrier import Barrier, DoubleBarrier, Touch
-from opjax.contracts.baskets import Basket, BermudanBasket, WorstOfAutocallable
+from opjax.contracts.baskets import Basket, BermudanBasket
 from opjax.contracts.bonds import CallableBond, Convertible
 from opjax.contracts.cliquet import Cliquet, ForwardStart
 from opjax.contracts.credit import CDS, Cancellable, CDSIndex, NthToDefault, Tranche

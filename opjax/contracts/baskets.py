@@ -1,25 +1,19 @@
-"""Contracts on several assets."""
+"""Options on the sum, the least or the greatest of several spots."""
 
-import abc
-import dataclasses
 import functools
 from collections.abc import Iterator
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Float
 
-from opjax._fields import NON_NEGATIVE, POSITIVE, REAL, TIME, Rule, choice, number, part
-from opjax.contracts.bounds import Bounds, dearest_bond, share_value
+from opjax._fields import REAL, TIME, Rule, choice, number, part
+from opjax.contracts.bounds import Bounds, share_value
+from opjax.contracts.joint import AbstractJointProduct, JointState, JointValues
 from opjax.contracts.schedule import Schedule, schedule, schedule_rules
-from opjax.contracts.terms import AbstractContract
+from opjax.contracts.terms import AbstractContract, Event, Terms
 from opjax.contracts.vanilla import sign_of
-from opjax.lattice.steps import smooth_step
 from opjax.market import Market
-from opjax.propagators.squaring import product
-
-_LAYERS = 48
 
 
 class Basket(AbstractContract):
@@ -57,58 +51,6 @@ class Basket(AbstractContract):
         return 0.0
 
 
-@dataclasses.dataclass(frozen=True)
-class JointState:
-    """A lattice with one axis for each asset, on the date `index` of a schedule."""
-
-    spots: Float[Array, "assets n"]
-    index: Int[ArrayLike, ""]
-
-    def along_axes(self, rows: Float[Array, "assets n"]) -> list[Array]:
-        """Each row laid along its asset's axis."""
-        return [row.reshape(-1, *[1] * (len(rows) - 1 - i)) for i, row in enumerate(rows)]
-
-    def all_above(self, triggers: Float[Array, " assets"]) -> Float[Array, "*axes"]:
-        """The indicator of every spot being above its trigger."""
-        return self.mixture(triggers[None], jnp.ones(1))
-
-    def mixture(
-        self, triggers: Float[Array, "layers assets"], weights: Float[Array, " layers"]
-    ) -> Float[Array, "*axes"]:
-        """The sum of `all_above` over rows of `triggers`, with `weights`."""
-        assets, size = self.spots.shape
-        gaps = jnp.log((self.spots + 1e-30) / (triggers[..., None] + 1e-12 * self.spots.max()))
-        steps = smooth_step(gaps, axis=-1)
-
-        def outer(total: Array, asset: int) -> Array:
-            return (total[..., None] * steps[:, asset, None]).reshape(len(weights), -1)
-
-        # Two halves and one matrix product, so that no array holds every layer of the lattice.
-        first = functools.reduce(outer, range(assets // 2), weights[:, None])
-        second = functools.reduce(outer, range(assets // 2, assets), jnp.ones((len(weights), 1)))
-        return product(first.T, second).reshape((size,) * assets)
-
-
-class AbstractJointProduct(AbstractContract):
-    """A contract on a few assets, priced by backward induction on all of them at once."""
-
-    underlying: ClassVar[str] = "assets"
-
-    @abc.abstractmethod
-    def decision_dates(self) -> Float[Array, " dates"]:
-        """The dates (years) on which something happens."""
-
-    @abc.abstractmethod
-    def final_values(self, state: JointState) -> Float[Array, "columns *axes"]:
-        """The values just before the last date."""
-
-    @abc.abstractmethod
-    def updated_values(
-        self, state: JointState, values: Float[Array, "columns *axes"]
-    ) -> Float[Array, "columns *axes"]:
-        """The values just before an earlier date, from those just after it."""
-
-
 def _date_rules(name: str, dates: Schedule, expiry: Array) -> Iterator[Rule]:
     yield from schedule_rules(name, dates, expiry, continuous=False)
     yield expiry > 0, "`expiry` must be after today"
@@ -136,89 +78,29 @@ class BermudanBasket(AbstractJointProduct):
     def decision_dates(self) -> Float[Array, " dates"]:
         return self.exercise_dates.dates(self.option.expiry)
 
-    def _gain(self, state: JointState) -> Float[Array, "*axes"]:
-        combine = {"weighted_sum": jnp.add, "min": jnp.minimum, "max": jnp.maximum}
-        spots = state.along_axes(self.option.weighted(state.spots))
-        level = functools.reduce(combine[self.option.payoff], spots)
-        return sign_of(self.option.kind) * (level - self.option.strike)
+    def _gain(self, state: JointState) -> JointValues:
+        option = self.option
+        combine = {"weighted_sum": jnp.add, "min": state.minimum, "max": state.maximum}
+        weights = [1.0] * len(state.spots) if option.weights is None else option.weights
+        level = functools.reduce(combine[option.payoff], map(jnp.multiply, weights, state.spots))  # type: ignore[arg-type]
+        return sign_of(option.kind) * (level - option.strike)
 
-    def final_values(self, state: JointState) -> Float[Array, "2 *axes"]:
-        """The columns are the premium for early exercise, and the European option."""
-        payoff = jnp.maximum(self._gain(state), 0)
-        return jnp.stack([jnp.zeros_like(payoff), payoff])
+    def final_values(self, state: JointState) -> JointValues:
+        """The values just before the last date."""
+        return state.maximum(self._gain(state), 0.0)
 
-    def updated_values(self, state: JointState, values: Array) -> Float[Array, "2 *axes"]:
-        gain, (premium, european) = self._gain(state), values
-        is_exercised = (gain > 0) & (gain > premium + european)
-        return jnp.stack([jnp.where(is_exercised, gain - european, premium), european])
+    def updated_values(self, state: JointState, values: JointValues) -> JointValues:
+        """The values just before an earlier date, from those just after it."""
+        is_early = state.index < self.exercise_dates.size - 1
+        return jnp.where(is_early, state.maximum(self._gain(state), values), values)
+
+    def terms(self, market: Market, detail: int) -> Terms:
+        exercise: Any = self.updated_values
+        events = (Event(self.exercise_dates, exercise),)
+        return Terms(self.option.expiry, self.final_values, events=events)  # type: ignore[arg-type]
 
     def _size(self, market: Market) -> Array:
         return self.option._size(market)
 
     def least_price(self, market: Market) -> ArrayLike:
         return 0.0
-
-
-class WorstOfAutocallable(AbstractJointProduct):
-    """An autocallable note on the worst performance W = min(spot / `initial`) of up to four assets.
-
-    All levels are fractions of the `initial` prices. On each of `observations`, the last of which
-    is `expiry` (years), W >= `coupon_level` pays `coupon` times `notional` (with `memory`, missed
-    coupons too); then W >= `call_level` repays `notional` and ends the note. If it is alive after
-    the last date it repays `notional` when W >= `put_level`, else `notional` W / `strike`.
-    `call_level` is one number, or one for each observation.
-    """
-
-    expiry: Float[Array, ""] = number(TIME)
-    observations: Schedule = schedule()
-    initial: Float[Array, " assets"] = number(POSITIVE, ndim=1)
-    call_level: Float[Array, "*dates"] = number(NON_NEGATIVE, ndim=(0, 1))
-    coupon_level: Float[Array, ""] = number(NON_NEGATIVE)
-    put_level: Float[Array, ""] = number(NON_NEGATIVE)
-    coupon: Float[Array, ""] = number(NON_NEGATIVE)
-    strike: Float[Array, ""] = number(POSITIVE, default=1.0)
-    memory: bool = choice(True, False, default=False)
-    notional: Float[Array, ""] = number(POSITIVE, default=1.0)
-
-    def field_rules(self) -> Iterator[Rule]:
-        yield from _date_rules("observations", self.observations, self.expiry)
-        yield (
-            self.call_level.shape in ((), (self.observations.size,)),
-            "`call_level` must be one number, or one for each of `observations`",
-        )
-        for name in ("strike", "coupon_level", "put_level"):
-            yield (
-                getattr(self, name) <= 5,
-                f"`{name}` is a fraction of `initial`: write 0.8 for 80%",
-            )
-
-    def decision_dates(self) -> Float[Array, " dates"]:
-        return self.observations.dates(self.expiry)
-
-    def price_bounds(self, market: Market) -> Bounds:
-        most = self.coupon * self.observations.size + jnp.maximum(self.put_level / self.strike, 1)
-        return Bounds(0.0, self.notional * most * dearest_bond(market, self.expiry))
-
-    def _call_level(self, state: JointState) -> Array:
-        return self.call_level[state.index] if self.call_level.ndim else self.call_level
-
-    def final_values(self, state: JointState) -> Float[Array, "columns *axes"]:
-        """The columns are the note with no coupon owed and, with `memory`, each coupon owed."""
-        safe = jnp.minimum(self.put_level, self._call_level(state))
-        # min(W, safe) is the integral of the indicator of W > level, over levels up to `safe`.
-        points, weights = np.polynomial.legendre.leggauss(_LAYERS)
-        levels = safe * np.append((1 + points) / 2, 1)
-        amounts = jnp.append(safe * weights / 2, self.strike - safe) / self.strike
-        repaid = state.mixture(levels[:, None] * self.initial, amounts)
-        coupon = self.coupon * state.all_above(self.coupon_level * self.initial)
-        return self.notional * jnp.stack([repaid + coupon, coupon][: 1 + self.memory])
-
-    def updated_values(self, state: JointState, values: Array) -> Float[Array, "columns *axes"]:
-        call_level = self._call_level(state)
-        is_called = state.all_above(call_level * self.initial)
-        coupon = self.notional * self.coupon * state.all_above(self.coupon_level * self.initial)
-        note = coupon + is_called * self.notional + (1 - is_called) * values[0]
-        if not self.memory:
-            return note[None]
-        is_owed = 1 - state.all_above(jnp.minimum(call_level, self.coupon_level) * self.initial)
-        return jnp.stack([note, coupon]) + is_owed * values[1]

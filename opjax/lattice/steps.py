@@ -64,3 +64,15 @@ def _corrected_step(gap: Array, axis: int, strength: ArrayLike) -> Array:
         + beside(2, -1, 0, 2, 0, 0)
     )
     return (gap > 0).astype(gap.dtype) + strength * correction
+
+
+def barrier_weight(moves: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The share of value that a node on a barrier keeps on each monitoring date.
+
+    A chain that `moves` so often between dates then overshoots the barrier by as much as a
+    Brownian motion does: 0.5826 of a period's deviation (Broadie, Glasserman and Kou, 1997),
+    however wide its cells. The rational function is within 4e-4 of the share that does so exactly.
+    """
+    root = jnp.sqrt(moves + 1e-12)
+    excess = (1.1652 + root * (0.4706 + 0.7848 * root)) / (1 + root * (1.0530 + 1.4296 * root))
+    return (root + excess) / (2 * root + excess)

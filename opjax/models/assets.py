@@ -156,6 +156,14 @@ class CorrelatedAssets(AbstractModel):
         return self.hierarchy.correlations(len(self.models))
 
     @property
+    def pair_correlations(self) -> Float[Array, "assets assets"]:
+        """The correlation matrix that was given, in whichever form."""
+        if self.correlation is None:
+            return self.correlations
+        given = jnp.asarray(self.correlation)
+        return jnp.where(np.eye(len(self.models), dtype=bool), 1, (given + given.T) / 2)
+
+    @property
     def misfit(self) -> Float[Array, "assets assets"]:
         """`correlations` less the matrix that was asked for; zero if none was."""
         if self.correlation is None or self.correlation.ndim == 0:

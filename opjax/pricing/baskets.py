@@ -7,29 +7,24 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from opjax._fields import Rule
-from opjax._promotion import broadcasting
 from opjax.conditioning.aggregates import extreme_excess, sum_excess
-from opjax.conditioning.joint import JointLattice
 from opjax.conditioning.tree import QuantileTree
-from opjax.contracts.baskets import (
-    AbstractJointProduct,
-    Basket,
-    BermudanBasket,
-    JointState,
-    WorstOfAutocallable,
-)
-from opjax.errors import LimitError, check_size
+from opjax.contracts.autocallable import WorstOfAutocallable
+from opjax.contracts.baskets import Basket, BermudanBasket
+from opjax.contracts.joint import AbstractJointProduct
+from opjax.errors import check_size
 from opjax.lattice.richardson import LevelPrice
 from opjax.lattice.steps import smooth_step
 from opjax.market import Market
 from opjax.models.assets import CorrelatedAssets
+from opjax.pricing.joint import after_todays_events, joint_columns
+from opjax.pricing.joint_copula import copula_columns
+from opjax.pricing.joint_sizes import why_not_joint
 from opjax.pricing.level import Level
 from opjax.pricing.marginals import market_rules, spots_by_score
 from opjax.propagators.squaring import product
 
 _FEW_ASSETS = 8  # these can afford, and for want of averaging need, a finer tree
-# By the number of assets: cells on each axis for each unit of detail, and reach in deviations.
-_JOINT_LATTICES = {1: (128, 6.0), 2: (64, 5.5), 3: (20, 4.8), 4: (8, 4.2)}
 
 
 def basket_rules(
@@ -113,41 +108,6 @@ def _exercised_on_factor(
     return jnp.sum(tree.weights * values[:, 0])
 
 
-def _joint_value(
-    model: CorrelatedAssets,
-    contract: AbstractJointProduct,
-    market: Market,
-    level: Level,
-    elapsed: Array | None,
-) -> Array:
-    """The first column of a contract's values, by backward induction on all assets at once."""
-    assets, dates = len(model.models), contract.decision_dates()
-    if assets not in _JOINT_LATTICES:
-        remedy = 'set rule="lower_bound"' if isinstance(contract, BermudanBasket) else "use fewer"
-        raise LimitError(
-            f"{type(contract).__name__} follows all {assets} assets at once and the limit is "
-            f"{max(_JOINT_LATTICES)}; {remedy}"
-        )
-    cells, reach = _JOINT_LATTICES[assets]
-    lattice = JointLattice(model.correlations, cells * level.detail, reach)
-    check_size("the joint lattice", (6, *[lattice.scores.size] * assets), "lower `resolution`")
-    around = (lattice.scores - 0.1 / level.detail, lattice.scores + 0.1 / level.detail)
-    spots = jax.lax.map(lambda t: spots_by_score(model, market, t, around, level, elapsed), dates)
-    waits, discounts = dates - _now(elapsed), market.discount(dates)
-
-    update = broadcasting(contract.updated_values)
-
-    @jax.checkpoint
-    def back(values: Array, index: Array) -> tuple[Array, None]:
-        held = lattice.expect(values, waits[index] / waits[index + 1])
-        held *= discounts[index + 1] / discounts[index]
-        return update(JointState(spots[index], index), held), None
-
-    values = broadcasting(contract.final_values)(JointState(spots[-1], dates.size - 1))
-    values = jax.lax.scan(back, values, jnp.arange(dates.size - 1), reverse=True)[0]
-    return lattice.mean(values[:1])[0] * discounts[0] / market.discount(_now(elapsed))
-
-
 def joint_price(
     model: CorrelatedAssets,
     contract: AbstractJointProduct,
@@ -155,10 +115,9 @@ def joint_price(
     level: Level,
     elapsed: Array | None,
 ) -> LevelPrice:
-    if not isinstance(contract, BermudanBasket):
-        return LevelPrice(_joint_value(model, contract, market, level, elapsed))
-    if contract.rule == "lower_bound":
+    if isinstance(contract, BermudanBasket) and contract.rule == "lower_bound":
         return LevelPrice(_exercised_on_factor(model, contract, market, level, elapsed))
-    # The joint lattice is coarse, so it supplies only the premium for early exercise.
-    premium = _joint_value(model, contract, market, level, elapsed)
-    return LevelPrice(basket_price(model, contract.option, market, level, elapsed).price + premium)
+    terms = contract.terms(market, level.detail)
+    roll_back = joint_columns if why_not_joint(model) is None else copula_columns
+    columns = after_todays_events(terms, market, roll_back(model, terms, market, level, elapsed))
+    return LevelPrice(terms.read(columns, market.checked_spot), correction_share=0.09)
