@@ -14,14 +14,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from opjax._fields import Checked, Rule, checked_modules
+from opjax._fields import Checked, Rule, checked_modules, is_traced
 from opjax.contracts.bounds import Bounds
 from opjax.contracts.schedule import Schedule
+from opjax.errors import OpjaxError
 from opjax.lattice.interpolation import interpolate
 from opjax.lattice.steps import smooth_step
 from opjax.market import Market
 
 Values = Float[Array, "*#regimes n memory"]
+Discount = Callable[[Array, ArrayLike], Array]
+"""The value in each state, at a time, of one unit paid a lag later."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,11 +45,27 @@ class State:
     period: ArrayLike = 0.0
     smoothing: ArrayLike = 1.0
     _last: ArrayLike | None = None  # of the nodes that are not padding
+    _discount: Discount | None = None
 
     @property
     def is_exact(self) -> bool:
         """Whether the nodes are the model's own states, not samples of a continuum."""
         return isinstance(self.smoothing, float) and self.smoothing == 0
+
+    def discount(self, lag: Float[ArrayLike, ""]) -> Array:
+        """The value in each state of one unit paid `lag` years later (one number, 0 or more).
+
+        It broadcasts against values. Where the short rate is random, it depends on that rate.
+        """
+        if jnp.ndim(lag):
+            raise OpjaxError("`lag` must be one number; call `discount` once for each payment")
+        if not is_traced(lag) and np.asarray(lag) == 0:
+            return jnp.ones(())
+        if self._discount is None:
+            raise OpjaxError(
+                "this State was not made by a pricer, so it has no rate to discount at"
+            )
+        return self._discount(self.time, lag)
 
     def positive(self, gap: Values) -> Values:
         """The indicator of `gap > 0`, for a `gap` that is smooth along the nodes."""

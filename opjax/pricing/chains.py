@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from opjax.contracts.terms import Knock, State
+from opjax.contracts.terms import Discount, Knock, State
 from opjax.errors import check_size
 from opjax.generators.base import Banded
 from opjax.generators.diffusion import nearest_neighbours
@@ -51,6 +51,7 @@ class Chain:
         last: If the nodes end in padding, the index of the last that is not.
         peclet: How many times wider a cell is than the layer in which noise can beat the drift to a
             barrier. Above 1 that layer is smeared, by the cell or by added variance.
+        discount: What `State.discount` calls.
     """
 
     nodes: Float[Array, " n"]
@@ -64,15 +65,21 @@ class Chain:
     smoothing: float = 1.0
     last: ArrayLike | None = None
     peclet: Array | None = None
+    discount: Discount | None = None
 
     def state(self, time: ArrayLike) -> State:
         level = self.level(time)[:, None]
-        return State(level, jnp.asarray(time), smoothing=self.smoothing, _last=self.last)
+        return State(level, jnp.asarray(time), 0, 0.0, self.smoothing, self.last, self.discount)
 
     @property
     def is_inside(self) -> Array:
         position = jnp.arange(self.nodes.size)
         return (position > self.inside[0]) & (position < self.inside[1])
+
+
+def market_discount(market: Market) -> Discount:
+    """Where rates are deterministic, it is the same in every state."""
+    return lambda time, lag: market.discount(time + lag) / market.discount(time)
 
 
 def own_chain(model: LatticeModel, market: Market, knock: Knock | None) -> Chain:
@@ -91,6 +98,7 @@ def own_chain(model: LatticeModel, market: Market, knock: Knock | None) -> Chain
         inside=(first, last),
         is_dense=not isinstance(generator.within, Banded),
         smoothing=0.0,
+        discount=market_discount(market),
     )
 
 
@@ -177,6 +185,7 @@ def spot_chain(
         is_dense=is_dense,
         last=last,
         peclet=peclet,
+        discount=market_discount(market),
     )
 
 

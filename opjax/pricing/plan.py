@@ -18,6 +18,7 @@ from opjax.models.base import AbstractModel, AbstractSpotModel
 from opjax.models.dynamics import Dynamics
 from opjax.models.lattice import LatticeModel
 from opjax.models.short_rate import AbstractRateModel
+from opjax.pricing.bonds import zero_bonds
 from opjax.pricing.chains import Chain, fitted_to_curve, own_chain, rate_chain, spot_chain
 from opjax.pricing.level import Level
 from opjax.pricing.sizes import Dates, Purpose, share_of_stretches, sizes_for
@@ -91,6 +92,10 @@ def make_plan(
         if model.fits_curve:
             fitting = work._replace(refinement=1)  # it crosses whole segments
             chain = fitted_to_curve(chain, model, market, segments, solver, fitting)
+        bonds = functools.partial(
+            zero_bonds, model, market, terms.expiry, level, solver, chain.nodes
+        )
+        chain = dataclasses.replace(chain, discount=lambda time, lag: bonds(time, lag)[:, None])
     elif isinstance(model, LatticeModel):
         chain = own_chain(model, market, terms.knock)
     else:

@@ -15,6 +15,7 @@ from opjax.market import Market
 from opjax.models.base import AbstractModel, AbstractSpotModel
 from opjax.models.dynamics import Dynamics
 from opjax.models.volatility import LocalVol
+from opjax.pricing.chains import market_discount
 from opjax.pricing.fourier import SpotLaw, has_blocks
 from opjax.pricing.level import Level
 from opjax.pricing.plan import make_plan
@@ -65,7 +66,8 @@ def by_frequencies(
         if isinstance(terms.final, DigitalPayoff):
             return terms.read(moved.digitals(terms.final), market.checked_spot)
         nodes, prices = moved.state_prices()
-        payoffs = broadcasting(terms.final)(State(nodes[:, None], terms.expiry))
+        state = State(nodes[:, None], terms.expiry, _discount=market_discount(market))
+        payoffs = broadcasting(terms.final)(state)
         return terms.read(jnp.sum(prices[:, None] * payoffs, 0), market.checked_spot)
 
     if level.is_draft or not dynamics.suits_collocation:

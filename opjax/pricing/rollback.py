@@ -149,8 +149,17 @@ def read_today(
         return columns
     position = chain.position(0.0)
     level = position + jnp.sum(reading(chain, position) * (chain.level(0.0) - chain.nodes))
+
+    def discount(time: Array, lag: ArrayLike) -> Array:
+        each = chain.state(time).discount(lag)
+        if each.ndim == 0:
+            return each
+        weights = chain.regime_start[:, None] * reading(chain, position)[None]
+        return 1 + jnp.sum(weights * jnp.atleast_2d(each[..., 0] - 1))
+
     # With every node at today's level, each comparison is decided exactly.
-    today = State(jnp.full((_READ_POINTS, 1), level), jnp.zeros(()), jnp.zeros((), int), 0.0, 0.0)
+    levels = jnp.full((_READ_POINTS, 1), level)
+    today = State(levels, jnp.zeros(()), jnp.zeros((), int), 0.0, 0.0, _discount=discount)
     for event in reversed(listed):
         values = jnp.broadcast_to(columns, (1, _READ_POINTS, columns.size))
         before = jnp.broadcast_to(broadcasting(event.update)(today, values), values.shape)[0, 0]
