@@ -120,6 +120,8 @@ def _encode_field(field: dataclasses.Field, value: Any, where: str) -> Any:
         return spec if isinstance(spec, str) else np.asarray(spec).tolist()
     if isinstance(value, AbstractGenerator):
         value = value.to_dense()
+    if "domain" in field.metadata and isinstance(value, tuple):  # an entry for each asset
+        return [[] if own is None else _encode_field(field, own, where) for own in value]
     if "domain" in field.metadata and eqx.is_array(value):
         if not np.all(field.metadata["domain"].holds(np.asarray(value))):
             raise OpjaxError(f"{where} must be {field.metadata['domain'].wording} to be saved")
@@ -186,6 +188,15 @@ def _decode_schedule(value: Any, where: str, calendar: Calendar) -> Any:
     return decode_numbers(value, where, calendar) if isinstance(value, list) else value
 
 
+def _with_ex_dates(value: Any, where: str, calendar: Calendar) -> Any:
+    """Pairs of time and cash, or a list of them for each asset, with their times in years."""
+    if not (isinstance(value, list) and value):
+        return value
+    if any(isinstance(item, list) for item in value):
+        return [_with_ex_dates(item, where, calendar) for item in value]
+    return [decode_numbers(value[0], where, calendar), *value[1:]]
+
+
 def _decode_field(field: dataclasses.Field, value: Any, where: str, calendar: Calendar) -> Any:
     meta = field.metadata
     if "schedule" in meta:
@@ -198,16 +209,13 @@ def _decode_field(field: dataclasses.Field, value: Any, where: str, calendar: Ca
         value = decode_numbers(value, where)
         return int(value) if isinstance(value, float) and value.is_integer() else value
     if "domain" in meta and not isinstance(value, dict):
-        if field.name == "dividends" and isinstance(value, list):
-            value = [
-                [decode_numbers(pair[0], where, calendar), *pair[1:]]
-                if isinstance(pair, list) and pair
-                else pair
-                for pair in value
-            ]
+        if field.name == "dividend_yield" and isinstance(value, list):
+            return [_decode_field(field, v, f"{where}[{i}]", calendar) for i, v in enumerate(value)]
+        if field.name == "dividends":
+            value = _with_ex_dates(value, where, calendar)
         calendar = calendar._replace(allows_past=meta["domain"].lower < 0)
         return decode_numbers(value, where, calendar if meta["domain"].is_time else None)
-    expected = meta.get("kind") or meta.get("also")
+    expected = Curve if field.name == "dividend_yield" else meta.get("kind") or meta.get("also")
     return decode(value, where, calendar, expected if expected in (Market, Curve) else None)
 
 

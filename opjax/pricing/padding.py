@@ -101,13 +101,16 @@ def padded_model(model: Any) -> Any:
 
 
 def padded_market(market: Market, limits: tuple[int, ...]) -> Market:
-    if Curve in (type(market.rate), type(market.dividend_yield)):
+    if {Curve, tuple} & {type(market.rate), type(market.dividend_yield)}:
         market = _each(market, Curve, _curve)
     if market.dividends is None:
         return market
-    paid = np.asarray(market.dividends)
-    dates = _never(room_for(len(paid), limits) - len(paid), paid)
-    return _rebuilt(market, dividends=np.vstack([paid, np.stack([dates, 0 * dates], axis=1)]))
+
+    def with_idle(paid: np.ndarray) -> np.ndarray:
+        dates = _never(room_for(len(paid), limits) - len(paid), paid)
+        return np.vstack([paid, np.stack([dates, 0 * dates], axis=1)])
+
+    return _rebuilt(market, dividends=jax.tree.map(with_idle, market.dividends))
 
 
 @functools.cache
