@@ -6,7 +6,7 @@ from opjax import black as black
 from opjax import contracts, models
 from opjax._devices import on_all_devices
 from opjax._programs import cache_programs
-from opjax.calibration import Fit, Quotes, Targets, calibrate
+from opjax.calibration import Fit, Quotes, Targets, calibrate, correlate
 from opjax.contracts import *  # noqa: F403
 from opjax.errors import LimitError, OpjaxError
 from opjax.io import load, read_curve, read_quotes, read_swaptions, read_trades, read_tranches, save
@@ -52,6 +52,7 @@ __all__ = [
     "bootstrap_hazards",
     "cache_programs",
     "calibrate",
+    "correlate",
     "curve_risk",
     "evaluate",
     "exercise_boundary",

@@ -61,10 +61,11 @@ Pairs = Float[Array, "dividends 2"]
 Rate = Float[Array, ""] | Curve
 
 
-def _integral(rate: Rate | tuple[Rate, ...], time: ArrayLike) -> Array:
+def integrated(rate: Rate | tuple[Rate, ...], time: ArrayLike) -> Array:
+    """A flat rate or a curve, integrated from today to `time`."""
     if isinstance(rate, tuple):  # as with a list of numbers, the last axis counts the assets
         times = jnp.broadcast_to(time, jnp.broadcast_shapes(jnp.shape(time), (len(rate),)))
-        return jnp.stack([_integral(own, times[..., i]) for i, own in enumerate(rate)], axis=-1)
+        return jnp.stack([integrated(own, times[..., i]) for i, own in enumerate(rate)], axis=-1)
     return rate.integral(time) if isinstance(rate, Curve) else rate * time
 
 
@@ -171,17 +172,17 @@ class Market(Checked):
 
     def discount(self, time: Float[ArrayLike, "*shape"]) -> Float[Array, "*shape"]:
         """Today's value of one unit paid at `time` (years)."""
-        return jnp.exp(-_integral(self.rate, time))
+        return jnp.exp(-integrated(self.rate, time))
 
     def carry(self, time: Float[ArrayLike, "*shape"]) -> Float[Array, "*shape"]:
         """Rate less yield, integrated from today to `time` (years)."""
-        return _integral(self.rate, time) - _integral(self.dividend_yield, time)
+        return integrated(self.rate, time) - integrated(self.dividend_yield, time)
 
     @jax.jit
     def forward_rates(self, time: Float[ArrayLike, ""]) -> tuple[Array, Array]:
         """The forward rate, and that less the forward yield, at `time`."""
         time = jnp.asarray(time, dtype=float)
-        both = lambda t: (_integral(self.rate, t), self.carry(t))  # noqa: E731
+        both = lambda t: (integrated(self.rate, t), self.carry(t))  # noqa: E731
         return jax.jvp(both, (time,), (jnp.ones_like(time),))[1]
 
     def breaks(self) -> Float[Array, " breaks"]:
