@@ -30,7 +30,11 @@ _INTERRUPTED = 130  # the shell's status for Ctrl-C
 def price(
     trades: Annotated[Path, typer.Argument(help="Trades as JSON lines, CSV or xlsx.")],
     fit: Annotated[
-        Path | None, typer.Option(help="A saved fit: the model and market of trades with none.")
+        Path | None,
+        typer.Option(
+            help="A saved fit: the model and market of trades with none. A trade may name its own "
+            "fit's file as its `model`, or one for each asset as its `model.models`."
+        ),
     ] = None,
     risk: Annotated[
         bool, typer.Option("--risk", help="Add delta, gamma, theta (a year), vega and rho.")
@@ -53,12 +57,15 @@ def price(
         raise OpjaxError(f"--tolerance must be a number above 0, but is {tolerance}")
     check_writable([trades, fit], [csv])
     configure_jax()
+    from opjax.io._named_fits import NamedFits
     from opjax.io._trades import make_calendar, read_trades
     from opjax.risk.books import BookValues, book_rows, completed_book, rough_trades
 
     defaults = _defaults(fit)
     calendar = make_calendar(valuation_date, day_count, defaults.calendar)
-    book = read_trades(trades, defaults._replace(calendar=calendar))
+    named = NamedFits.beside(trades)
+    book = read_trades(trades, defaults._replace(calendar=calendar), named)
+    check_writable([*named.paths], [csv])
     chosen = solver_named(solver)
     book = completed_book(book, None, defaults.market, resolution=1)
     values = BookValues(_shown(book_rows(book, risk, tolerance, 1, chosen), len(book), as_json))
@@ -104,7 +111,6 @@ def _shown(
 def _defaults(path: Path | None) -> "Defaults":
     from opjax.calibration import Fit
     from opjax.io import load
-    from opjax.io._codec import Calendar
     from opjax.io._trades import Defaults
     from opjax.models.base import AbstractModel
 
@@ -112,7 +118,7 @@ def _defaults(path: Path | None) -> "Defaults":
         return Defaults()
     fit = load(path)
     if isinstance(fit, Fit):
-        return Defaults(fit.model, fit.market, Calendar(getattr(fit.quotes, "date", None)))
+        return Defaults(fit.model, fit.market, date=fit.quotes.date)
     if isinstance(fit, AbstractModel):
         return Defaults(fit)
     raise OpjaxError(f"{path} holds a {type(fit).__name__}; give --fit a saved fit or model")

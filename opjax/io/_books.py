@@ -1,10 +1,12 @@
 """Books of trades for Python callers, from a file or a data frame."""
 
 import datetime
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from opjax._files import PathLike
 from opjax.io import _codec, _trades
+from opjax.io._named_fits import NamedFits
 from opjax.io._trade_tables import frame_records
 from opjax.risk.trades import FailedTrade, Trade
 
@@ -24,9 +26,14 @@ def read_trades(
     `quantity`, `type` and the contract's fields; blank cells take their defaults. Dots reach
     inside, as in `option.strike`. A trade's own `market` replaces the whole of the book's.
     With a `valuation_date`, times may be dates, which `day_count` (ACT/365F) turns into years.
+
+    A trade's `model`, or each of the `models` of `CorrelatedAssets`, may be the path of a saved
+    fit, from the book's folder (for a frame, the working one). The fits then also give the market
+    and the valuation date, unless those are stated.
     """
     calendar = _trades.make_calendar(valuation_date, day_count, _codec.Calendar())
     defaults = _trades.Defaults(calendar=calendar, is_final=False)
     if hasattr(source, "columns"):
-        return _trades.decode_trades(frame_records(source), defaults, "the frame", "row")
+        fits = NamedFits(Path())
+        return _trades.decode_trades(frame_records(source), defaults, fits, "the frame", "row")
     return _trades.read_trades(source, defaults)

@@ -1,5 +1,6 @@
 """Reads books of trades, from JSON lines, a JSON array or a table."""
 
+import datetime
 import math
 import re
 import warnings
@@ -12,6 +13,7 @@ from opjax.io import _codec
 from opjax.io._codec import Calendar
 from opjax.io._dates import DAYS_IN_YEAR, as_moment
 from opjax.io._json import TOKEN, parse_json
+from opjax.io._named_fits import NamedFits
 from opjax.io._sheets import read_sheets
 from opjax.io._trade_tables import KEYS, sheet_records
 from opjax.market import Market
@@ -26,12 +28,16 @@ _OPENING = re.compile(r'\s*\{(?!\s*"(?:type|spot|rate|times)")')
 
 
 class Defaults(NamedTuple):
-    """What stands in for the parts that a trade leaves out. Unless `is_final`, more may come."""
+    """What stands in for the parts that a trade leaves out. Unless `is_final`, more may come.
+
+    `date` is that of `model`'s fit, and gives way to a date that is stated or a trade's own fit's.
+    """
 
     model: Any = None
     market: Market | None = None
     calendar: Calendar = Calendar()
     is_final: bool = True
+    date: datetime.date | None = None
 
 
 def _records(text: str) -> Iterator[tuple[int, str]]:
@@ -104,10 +110,14 @@ def _part(name: str, fields: dict[str, Any], default: Any, calendar: Calendar) -
     return part
 
 
-def _trade(label: str | int, fields: dict[str, Any], defaults: Defaults) -> Trade:
+def _trade(label: str | int, fields: dict[str, Any], defaults: Defaults, fits: NamedFits) -> Trade:
     _codec.check_format(fields.get("format", _codec.FORMAT))
     dates = fields.get("valuation_date"), fields.get("day_count")
-    calendar = make_calendar(*dates, defaults.calendar)
+    calendar, written = make_calendar(*dates, defaults.calendar), fields.get("model")
+    date = fits.date(written, calendar.valuation_date) or defaults.date
+    calendar = calendar._replace(valuation_date=date)
+    if written is not None:
+        fields = fields | {"model": fits.filled(written)}
     quantity = _codec.decode_numbers(fields.get("quantity"), "quantity")
     if quantity is not None and not (isinstance(quantity, int | float) and abs(quantity) < 1e100):
         raise OpjaxError(f"quantity must be a finite number, but is {str(quantity)[:40]!r}")
@@ -117,9 +127,9 @@ def _trade(label: str | int, fields: dict[str, Any], defaults: Defaults) -> Trad
         raise OpjaxError("the trade has no model; add one, or supply it with --fit")
     if contract is None:
         raise OpjaxError("the trade has no contract; add one")
-    return Trade(
-        contract, quantity, label, model, _part("market", fields, defaults.market, calendar)
-    )
+    fitted = None if "market" in fields else fits.market(written, model)
+    market = _part("market", fields, defaults.market if fitted is None else fitted, calendar)
+    return Trade(contract, quantity, label, model, market)
 
 
 def _label(value: Any) -> str | int:
@@ -130,14 +140,17 @@ def _label(value: Any) -> str | int:
     return value.encode(errors="replace").decode() if isinstance(value, str) else value
 
 
-def read_trades(path: PathLike, defaults: Defaults) -> list[Trade | FailedTrade]:
+def read_trades(
+    path: PathLike, defaults: Defaults, fits: NamedFits | None = None
+) -> list[Trade | FailedTrade]:
     """The file's trades in order. A bad one becomes a `FailedTrade`, and costs no other."""
     data, records = read_bytes(path), []
+    fits = fits or NamedFits.beside(path)
     text = "" if data.startswith(b"PK\x03\x04") else decode(data, path, warn_of_guess=True)
     if not re.search(r"^[ \t]*[{\[]", text, re.M):
         for sheet in read_sheets(path):
             if (rows := sheet_records(sheet)) is not None:
-                return decode_trades(rows, defaults, path, "row")
+                return decode_trades(rows, defaults, fits, path, "row")
     for record in _records(text):
         records.append(record)
         if len(records) > MAX_TRADES:
@@ -146,11 +159,15 @@ def read_trades(path: PathLike, defaults: Defaults) -> list[Trade | FailedTrade]
         raise OpjaxError(
             f"{path} holds no trades; write one JSON object a line, or a table with a `type` column"
         )
-    return decode_trades(records, defaults, path, "line")
+    return decode_trades(records, defaults, fits, path, "line")
 
 
 def decode_trades(
-    records: Iterable[tuple[int, str | FailedTrade]], defaults: Defaults, source: object, unit: str
+    records: Iterable[tuple[int, str | FailedTrade]],
+    defaults: Defaults,
+    fits: NamedFits,
+    source: object,
+    unit: str,
 ) -> list[Trade | FailedTrade]:
     """A trade for each JSON text, which is on that numbered `unit` of the `source`."""
     trades: list[Trade | FailedTrade] = []
@@ -167,7 +184,7 @@ def decode_trades(
                 label = _label(parsed["id"])
             fields = _known_fields(parsed, ignored)
             label = _label(fields.get("id", f"{unit} {line}"))
-            trades.append(_trade(label, fields, defaults))
+            trades.append(_trade(label, fields, defaults, fits))
         except OpjaxError as error:
             trades.append(FailedTrade(label, f"{unit} {line}: {error}"))
     if ignored:
