@@ -3,6 +3,7 @@
 from opjax._fields import CORRELATION, FRACTION, NON_NEGATIVE, POSITIVE, REAL, TIME, choice, number
 from opjax.contracts.barrier import knocked_in, knocked_out
 from opjax.contracts.events import cash_flow, holder_put, issuer_call, knock_out, remember
+from opjax.contracts.joint import AbstractJointProduct, JointState
 from opjax.contracts.schedule import Schedule, schedule
 from opjax.contracts.terms import AbstractProduct, Event, State, Terms
 from opjax.models.base import AbstractSpotModel
@@ -19,12 +20,14 @@ __all__ = [
     "REAL",
     "TIME",
     "AbstractFactor",
+    "AbstractJointProduct",
     "AbstractJumps",
     "AbstractProduct",
     "AbstractRateModel",
     "AbstractSolver",
     "AbstractSpotModel",
     "Event",
+    "JointState",
     "Reach",
     "Schedule",
     "State",

@@ -59,7 +59,7 @@ def price(
     configure_jax()
     from opjax.io._named_fits import NamedFits
     from opjax.io._trades import make_calendar, read_trades
-    from opjax.risk.books import BookValues, book_rows, completed_book, rough_trades
+    from opjax.risk.books import BookValues, book_rows, completed_book, rough_trades, tells_of_rough
 
     defaults = _defaults(fit)
     calendar = make_calendar(valuation_date, day_count, defaults.calendar)
@@ -74,7 +74,7 @@ def price(
         print_totals(values.totals)
     if csv is not None:
         values.to_csv(csv)
-    if rough := [answer["id"] for answer in answers if "warning" in answer]:
+    if rough := [answer["id"] for answer in answers if tells_of_rough(answer)]:
         complain(f"warning: {printable(rough_trades(rough))}; refine with --tolerance")
     if failures := sum("failed" in answer for answer in answers):
         complain(f"{failures} of {len(answers)} trades failed")

@@ -15,14 +15,17 @@ Values have the columns first, then one axis of states for each chain.
 import math
 from collections.abc import Sequence
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from opjax.generators.product import Product
+from opjax.paths.induction import backward_induction
 from opjax.propagators.squaring import product
 
+# Horner's ratios for 1 + c + c^2/2 + c^3/6 + c^4/84. With the last term that small, the kernels
+# damp every wave by about as much as the series can raise it, even if four chains move as one.
 _SERIES = (1 / 14, 1 / 3, 1 / 2, 1)
+
 Joint = Float[Array, "columns *axes"]
 
 
@@ -48,7 +51,7 @@ def independently(matrices: Sequence[Float[Array, "k n"]], values: Joint) -> Joi
 
 
 def _carried(flow: Product, values: Joint, chain: int) -> Joint:
-    """D along one `chain`. It is a chord along the lattice, and any matrix across regimes."""
+    """D along one `chain`: a central difference along the lattice, and a matrix across regimes."""
     nodes, shape = flow.within.size, values.shape
     blocks = values.reshape(math.prod(shape[: chain + 1]), flow.regimes, nodes, -1)
     padded = jnp.pad(blocks, ((0, 0), (0, 0), (2, 2), (0, 0)))
@@ -79,11 +82,12 @@ def conditioned(
     step: ArrayLike,
     count: int,
     values: Joint,
+    checkpoint: bool = False,
 ) -> Joint:
     """`values` taken back by `count` of Strang's steps, from each chain's kernel for half a step.
 
-    The error is of second order in the `step`. So is the series for exp(t C), whose growth on
-    short waves the kernels on either side of it then outweigh.
+    The error is of second order in the `step`. With `checkpoint`, a gradient keeps only the values
+    between steps.
     """
     scaled = step * correlations
     whole = [product(half, half) for half in half_kernels] if count > 1 else half_kernels
@@ -99,4 +103,4 @@ def conditioned(
     values = independently(half_kernels, values)
     if count == 1:
         return back(values, jnp.array(True))[0]
-    return jax.lax.scan(back, values, jnp.arange(count) == count - 1)[0]
+    return backward_induction(back, values, jnp.arange(count) == 0, checkpoint)[0]

@@ -224,8 +224,8 @@ def _terms(note: Note, barrier: Float[Array, "*assets"] | None) -> Terms:
         return columns(after, after + survives * (before - after))
 
     def read(values: Array, spot: Array) -> Array:
-        is_watched = barrier is not None and note.monitoring.is_continuous
-        own = jnp.where(is_watched and jnp.any(spot <= barrier), values[:width], values[-width:])
+        is_in = barrier is not None and note.monitoring.is_continuous and jnp.any(spot <= barrier)
+        own = jnp.where(is_in, values[:width], values[-width:])
         return own[0] + note.missed * _on_date(note.coupon, 0) * (own[-1] - own[0])
 
     events, knock = [Event(note.observations, functools.partial(_observed, note))], None

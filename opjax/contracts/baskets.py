@@ -51,6 +51,13 @@ class Basket(AbstractContract):
         return 0.0
 
 
+def combined(option: Basket, state: JointState) -> JointValues:
+    """The sum, the least or the greatest of the weighted spots."""
+    ways: dict[str, Any] = {"weighted_sum": jnp.add, "min": state.minimum, "max": state.maximum}
+    weights: Any = [1.0] * len(state.spots) if option.weights is None else option.weights
+    return functools.reduce(ways[option.payoff], map(jnp.multiply, weights, state.spots))
+
+
 def _date_rules(name: str, dates: Schedule, expiry: Array) -> Iterator[Rule]:
     yield from schedule_rules(name, dates, expiry, continuous=False)
     yield expiry > 0, "`expiry` must be after today"
@@ -79,11 +86,7 @@ class BermudanBasket(AbstractJointProduct):
         return self.exercise_dates.dates(self.option.expiry)
 
     def _gain(self, state: JointState) -> JointValues:
-        option = self.option
-        combine = {"weighted_sum": jnp.add, "min": state.minimum, "max": state.maximum}
-        weights = [1.0] * len(state.spots) if option.weights is None else option.weights
-        level = functools.reduce(combine[option.payoff], map(jnp.multiply, weights, state.spots))  # type: ignore[arg-type]
-        return sign_of(option.kind) * (level - option.strike)
+        return sign_of(self.option.kind) * (combined(self.option, state) - self.option.strike)
 
     def final_values(self, state: JointState) -> JointValues:
         """The values just before the last date."""

@@ -25,6 +25,8 @@ class LevelPrice(NamedTuple):
             moves across the nodes leaves a ripple in the price, which a derivative magnifies.
         nearby: If the levels converge geometrically, `price` and those from nearby spots. Their
             widest gap between two levels is then the error estimate, as one may be 0 by chance.
+        neighbours: Where a lattice is coarse, `price` and those from nearby spots. The error
+            estimate is at least the mean of theirs, as its own may be 0 by chance.
         slopes: A pytree of the derivatives of `price`, to be extrapolated with it.
         slopes_truncation_error: Those of `truncation_error`, if there is one.
     """
@@ -38,6 +40,7 @@ class LevelPrice(NamedTuple):
     slopes: Any = None
     slopes_truncation_error: Any = None
     wobble: ArrayLike = 0.08
+    neighbours: Array | None = None
 
 
 def extrapolate(

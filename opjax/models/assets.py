@@ -1,4 +1,4 @@
-"""Several assets, each with a model of its own, tied by a hierarchy of quantile trees."""
+"""Several assets, each with a model of its own, and their correlations."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -7,12 +7,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from opjax._fields import CORRELATION, NON_NEGATIVE, Rule, is_traced, number
 from opjax.conditioning.hierarchy import Hierarchy, fit_hierarchy
 from opjax.models.base import AbstractModel, AbstractSpotModel
 
+MOST_ASSETS = 4  # that one lattice holds, under any correlation matrix
 _ROUND_OFF = 1e-6
 
 
@@ -29,15 +30,16 @@ def equal_loading(correlation: Float[Array, ""]) -> Float[Array, ""]:
 
 
 class CorrelatedAssets(AbstractModel):
-    """Assets that each keep the law of their own model at every date, under a Gaussian copula.
+    """Assets that each keep their own model, and whose Brownian motions are correlated.
 
-    Each asset's quantile is driven by a Brownian motion, and correlations are those of the drivers.
-    Over several dates this reproduces `BlackScholes` paths exactly. Other models keep their law at
-    each date but not their law of paths, which matters to Bermudans and autocallables.
+    Over several dates, each keeps its law of paths. Jumps are independent, and a second factor is
+    tied only to its own spot's motion. A `Basket`, at one date, ties the assets' laws by a Gaussian
+    copula with the same correlations. Under `BlackScholes` the two are one.
 
     Attributes:
         models: One spot model for each asset, in the order of `Market.spot`.
-        correlation: One number for every pair, or a matrix, to which loadings are fitted.
+        correlation: One number for every pair, or a matrix. For over four assets, loadings are
+            fitted to it.
         loadings: Instead of `correlation`: each asset's correlation with the common factor, or
             with its sector's.
         sectors: Each asset's sector, counted from 0.
@@ -78,12 +80,13 @@ class CorrelatedAssets(AbstractModel):
             yield given == assets, f"`loadings` has {given} entries for {assets} models; match them"
         elif self.correlation is not None and self.correlation.ndim == 2:
             yield from self._matrix_rules(self.correlation)
-        elif self.correlation is not None and assets > 2:
+        elif self.correlation is not None and 2 < assets <= MOST_ASSETS:
             yield (
-                self.correlation >= 0,
-                "a common factor cannot give three or more assets a negative `correlation` on "
-                "every pair; give `loadings` of both signs, or a matrix with `max_misfit`",
+                self.correlation * (assets - 1) >= -1 - _ROUND_OFF,
+                f"{assets} assets cannot all have a `correlation` below -1/{assets - 1}; raise it",
             )
+        if assets > MOST_ASSETS:
+            yield from hierarchy_rules(self)
 
     def _sector_rules(self) -> Iterator[Rule]:
         sectors, assets = self.sectors, len(self.models)
@@ -129,16 +132,10 @@ class CorrelatedAssets(AbstractModel):
             f"`correlation` is no correlation matrix: it has the eigenvalue {_shown(least)}. "
             "Shrink it towards the identity",
         )
-        misfit = abs(self.misfit)
-        yield (
-            misfit <= self.max_misfit,
-            f"the nearest hierarchy misses `correlation` by {_shown(misfit.max())} at "
-            f"{_worst(misfit)}. Group the assets by `sectors`, or raise `max_misfit`",
-        )
 
     @property
     def hierarchy(self) -> Hierarchy:
-        """The loadings with which the assets are priced."""
+        """The loadings of the trees on which a `Basket` is priced."""
         if self.correlation is None:
             return Hierarchy(jnp.asarray(self.loadings), self.sectors, self.sector_loadings)
         correlation = jnp.asarray(self.correlation)
@@ -152,16 +149,12 @@ class CorrelatedAssets(AbstractModel):
 
     @property
     def correlations(self) -> Float[Array, "assets assets"]:
-        """The correlation matrix with which the assets are priced."""
-        return self.hierarchy.correlations(len(self.models))
-
-    @property
-    def pair_correlations(self) -> Float[Array, "assets assets"]:
-        """The correlation matrix that was given, in whichever form."""
+        """Those of the `hierarchy`, or the matrix given if that misses it by over `max_misfit`."""
+        nearest = self.hierarchy.correlations(len(self.models))
         if self.correlation is None:
-            return self.correlations
-        given = jnp.asarray(self.correlation)
-        return jnp.where(np.eye(len(self.models), dtype=bool), 1, (given + given.T) / 2)
+            return nearest
+        given = given_correlations(self)
+        return jnp.where(abs(nearest - given).max() <= self.max_misfit, nearest, given)
 
     @property
     def misfit(self) -> Float[Array, "assets assets"]:
@@ -173,6 +166,58 @@ class CorrelatedAssets(AbstractModel):
     def with_shifts(self, vol: Float[Array, ""], rate: Float[Array, ""]) -> "CorrelatedAssets":
         shifted = tuple(model.with_shifts(vol, rate) for model in self.models)
         return eqx.tree_at(lambda model: model.models, self, shifted)
+
+
+def given_correlations(model: CorrelatedAssets) -> Float[Array, "assets assets"]:
+    """The correlation matrix that was given, in whichever form."""
+    if model.correlation is None:
+        return model.correlations
+    given = jnp.asarray(model.correlation)
+    return jnp.where(np.eye(len(model.models), dtype=bool), 1, (given + given.T) / 2)
+
+
+def _hierarchy_misfit(model: CorrelatedAssets) -> Float[Array, "assets assets"]:
+    return abs(model.hierarchy.correlations(len(model.models)) - given_correlations(model))
+
+
+def hierarchy_fits(model: CorrelatedAssets) -> Bool[Array, ""]:
+    return _hierarchy_misfit(model).max() <= model.max_misfit
+
+
+def hierarchy_rules(model: CorrelatedAssets) -> Iterator[Rule]:
+    """What must hold for trees to give the correlations."""
+    assets, correlation = len(model.models), model.correlation
+    if correlation is None or assets <= 2:
+        return
+    if correlation.ndim == 0:
+        yield (
+            correlation >= 0,
+            "a common factor cannot give three or more assets a negative `correlation` on "
+            "every pair; give `loadings` of both signs, or a matrix",
+        )
+        return
+    misfit = _hierarchy_misfit(model)
+    yield (
+        misfit <= model.max_misfit,
+        f"the nearest hierarchy misses `correlation` by {_shown(misfit.max())} at "
+        f"{_worst(misfit)}. Group the assets by `sectors`, or raise `max_misfit`",
+    )
+
+
+def with_own_shifts(
+    model: CorrelatedAssets, vols: Float[Array, " assets"], pairs: Array | None
+) -> CorrelatedAssets:
+    """Each asset's vol moved by its own of `vols`, and a pair's correlation by either entry."""
+    shifted = tuple(own.with_shifts(vols[i], jnp.zeros(())) for i, own in enumerate(model.models))
+    correlation = model.correlation
+    if pairs is not None:
+        correlation = given_correlations(model) + pairs + pairs.T
+    return eqx.tree_at(
+        lambda m: (m.models, m.correlation),
+        model,
+        (shifted, correlation),
+        is_leaf=lambda x: x is None,
+    )
 
 
 def _shown(value: Any) -> str:

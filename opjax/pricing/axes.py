@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from opjax.contracts.joint import Marginal
@@ -14,21 +15,22 @@ from opjax.models.dynamics import Dynamics
 from opjax.models.factor_grids import FactorGrid
 from opjax.models.spread import spread_of
 from opjax.pricing.chains import Chain, log_range, spot_chain
-from opjax.pricing.joint_sizes import _T
+from opjax.pricing.joint_sizes import CORE, MARGINS, REACH
 from opjax.pricing.level import Level
 from opjax.pricing.rollback import reading
 from opjax.pricing.sizes import Mesh
 from opjax.pricing.timeline import Segments
 
-# Of the range that one asset would get. Every node costs far more here, and the tails left out,
-# of chance 1e-3 on the coarsest level and less on the others, still move with their drift.
-_REACH = _T("RE", 0.75)
-_CORE = 0.45
-_MARGIN = {2: 0, 3: 1, 4: 2}
+_NEARBY = 0.2  # of the width of the law: about a period's move
 
 
 class Axis(NamedTuple):
-    """An asset's chain, with the node that is on its `barrier`, if it has one."""
+    """An asset's chain.
+
+    Attributes:
+        pin: If it has a barrier, the node that lies on it; beyond an end if it is out of reach.
+        width: That of the core of the law of log spot at the `horizon`.
+    """
 
     dynamics: Dynamics
     market: Market
@@ -36,6 +38,7 @@ class Axis(NamedTuple):
     chain: Chain
     grid: FactorGrid | None
     pin: Array | None
+    width: Array
 
     @property
     def size(self) -> int:
@@ -44,7 +47,7 @@ class Axis(NamedTuple):
     @property
     def is_inside(self) -> Array:
         """Which nodes are above the barrier."""
-        return jnp.arange(self.chain.nodes.size) > self.pin
+        return jnp.arange(self.chain.nodes.size) > (-1 if self.pin is None else self.pin)
 
     def motion(self, segment: Segments, is_stopped: bool) -> tuple[Product, Product]:
         """The generator and the flow of its Brownian motion, perhaps stopped at the barrier."""
@@ -55,18 +58,31 @@ class Axis(NamedTuple):
             return generator, flow
         return generator.stopped_outside(self.is_inside), flow.stopped_outside(self.is_inside)
 
+    def exit_rates(self, segment: Segments) -> Float[Array, "m n"]:
+        """How fast spot leaves each state."""
+        return Product(self.chain.generator(segment).within).exit_rates()
+
     def marginal(self, time: ArrayLike, moves: Float[Array, "#m #n"]) -> Marginal:
         shape = self.chain.regime_start.size, self.chain.nodes.size
         return Marginal(self.chain.level(time), jnp.broadcast_to(moves, shape), self.pin)
 
-    def reading(self, elapsed: ArrayLike) -> Float[Array, "1 mn"]:
-        """The row that reads today's value, from nodes above the barrier alone if spot is."""
-        chain, first = self.chain, 0
+    def _row(self, position: Array) -> Float[Array, " mn"]:
+        """Values kink at the barrier, so a spot above it is read from above it alone."""
+        chain, first = self.chain, jnp.zeros((), int)
         if self.pin is not None:
-            is_above = chain.position(0.0) >= chain.nodes[self.pin.clip(0)]
-            first = jnp.where(is_above, self.pin.clip(0), 0)  # type: ignore[assignment]
-        row = reading(chain, chain.position(elapsed), first, None)
-        return jnp.outer(chain.regime_start, row).reshape(1, -1)
+            pin = self.pin.clip(0, chain.nodes.size - 1)
+            first = jnp.where((chain.position(0.0) >= chain.nodes[pin]) & (pin == self.pin), pin, 0)
+            position = jnp.where(position < chain.nodes[first], chain.nodes[first], position)
+        return jnp.outer(chain.regime_start, reading(chain, position, first, None)).ravel()
+
+    def reading(self, elapsed: ArrayLike) -> Float[Array, "1 mn"]:
+        """The row that reads today's value."""
+        return self._row(self.chain.position(elapsed))[None]
+
+    def nearby_readings(self) -> Float[Array, "2 mn"]:
+        """Those for a spot a little lower and a little higher. They carry no gradient."""
+        spots = self.chain.position(0.0) * jnp.exp(self.width * np.array([-_NEARBY, _NEARBY]))
+        return jax.lax.stop_gradient(jax.vmap(self._row)(spots))
 
 
 def make_axis(
@@ -79,7 +95,7 @@ def make_axis(
 ) -> Axis:
     anchor = jax.lax.stop_gradient(market.checked_spot)
     spread = spread_of(dynamics, anchor, horizon)
-    spread = spread._replace(down=_REACH * spread.down, up=_REACH * spread.up)
+    spread = spread._replace(down=REACH * spread.down, up=REACH * spread.up)
     moves = dynamics.is_scale_free and barrier is None
     lower, upper, width = log_range(spread, *jax.lax.stop_gradient((market, horizon)), moves)
     pins = [] if barrier is None else [jnp.log(barrier / anchor)]
@@ -88,10 +104,10 @@ def make_axis(
         upper,
         mesh.cells * level.resolution,
         0.0,
-        width * mesh.focus * _CORE,
+        width * mesh.focus * CORE,
         [jnp.clip(pin, lower, upper) for pin in pins],
         level.size,
-        _MARGIN[level.size] * level.resolution,
+        MARGINS[level.size] * level.resolution,
     )
     pin = None
     if pins:
@@ -99,4 +115,4 @@ def make_axis(
     grid = dynamics.grid(horizon, mesh.factor_nodes)
     mesh = mesh._replace(is_fixed=not moves)
     chain = spot_chain(dynamics, market, horizon, None, level, mesh, (logs, grid))
-    return Axis(dynamics, market, horizon, chain, grid, pin)
+    return Axis(dynamics, market, horizon, chain, grid, pin, width)

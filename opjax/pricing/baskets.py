@@ -1,5 +1,6 @@
-"""Pricing contracts on several assets: each one's law from its own lattice, then conditioning."""
+"""Pricing on any number of assets: each one's law from its own lattice, then trees."""
 
+import functools
 from collections.abc import Iterator
 
 import jax
@@ -16,10 +17,8 @@ from opjax.errors import check_size
 from opjax.lattice.richardson import LevelPrice
 from opjax.lattice.steps import smooth_step
 from opjax.market import Market
-from opjax.models.assets import CorrelatedAssets
-from opjax.pricing.joint import after_todays_events, joint_columns
-from opjax.pricing.joint_copula import copula_columns
-from opjax.pricing.joint_sizes import why_not_joint
+from opjax.models.assets import MOST_ASSETS, CorrelatedAssets, hierarchy_fits, hierarchy_rules
+from opjax.pricing.joint_copula import copula_basket
 from opjax.pricing.level import Level
 from opjax.pricing.marginals import market_rules, spots_by_score
 from opjax.propagators.squaring import product
@@ -39,6 +38,15 @@ def basket_rules(
         yield option.weights.size == assets, f"Basket.weights must have {wanted}"
     if isinstance(option, WorstOfAutocallable):
         yield option.initial.size == assets, f"WorstOfAutocallable.initial must have {wanted}"
+    is_bound = isinstance(contract, BermudanBasket) and contract.rule == "lower_bound"
+    needs_trees = is_bound or (isinstance(contract, Basket) and not _may_need_lattice(model))
+    if needs_trees and assets <= MOST_ASSETS:
+        yield from hierarchy_rules(model)  # a larger model has checked them itself
+
+
+def _may_need_lattice(model: CorrelatedAssets) -> bool:
+    """Whether the correlations are a matrix that trees may miss, and that a lattice can hold."""
+    return getattr(model.correlation, "ndim", 0) == 2 and 2 < len(model.models) <= MOST_ASSETS
 
 
 def _tree(model: CorrelatedAssets, option: Basket, level: Level) -> QuantileTree:
@@ -79,12 +87,19 @@ def _now(elapsed: Array | None) -> ArrayLike:
 def basket_price(
     model: CorrelatedAssets, option: Basket, market: Market, level: Level, elapsed: Array | None
 ) -> LevelPrice:
-    payoffs = _payoffs_given_factor(model, option, market, option.expiry, level, elapsed)
-    weights = _tree(model, option, level).weights
-    return LevelPrice(jnp.sum(weights[:, None] * payoffs, axis=0).reshape(option.strike.shape))
+    def on_trees() -> Array:
+        payoffs = _payoffs_given_factor(model, option, market, option.expiry, level, elapsed)
+        return jnp.sum(_tree(model, option, level).weights[:, None] * payoffs, axis=0)
+
+    if _may_need_lattice(model):
+        on_lattice = functools.partial(copula_basket, model, option, market, level, elapsed)
+        prices = jax.lax.cond(hierarchy_fits(model), on_trees, on_lattice)
+    else:
+        prices = on_trees()
+    return LevelPrice(prices.reshape(option.strike.shape))
 
 
-def _exercised_on_factor(
+def exercised_on_factor(
     model: CorrelatedAssets,
     contract: BermudanBasket,
     market: Market,
@@ -106,18 +121,3 @@ def _exercised_on_factor(
     nothing = jnp.zeros((tree.counts.size, 1))
     values = jax.lax.scan(back, nothing, (dates, loadings), reverse=True)[0]
     return jnp.sum(tree.weights * values[:, 0])
-
-
-def joint_price(
-    model: CorrelatedAssets,
-    contract: AbstractJointProduct,
-    market: Market,
-    level: Level,
-    elapsed: Array | None,
-) -> LevelPrice:
-    if isinstance(contract, BermudanBasket) and contract.rule == "lower_bound":
-        return LevelPrice(_exercised_on_factor(model, contract, market, level, elapsed))
-    terms = contract.terms(market, level.detail)
-    roll_back = joint_columns if why_not_joint(model) is None else copula_columns
-    columns = after_todays_events(terms, market, roll_back(model, terms, market, level, elapsed))
-    return LevelPrice(terms.read(columns, market.checked_spot), correction_share=0.09)

@@ -1,65 +1,83 @@
 """How many nodes and steps several assets get, and which models fit on one lattice at all."""
 
-import os
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from opjax.errors import check_size
 from opjax.models.assets import CorrelatedAssets
 from opjax.models.dynamics import Dynamics
-from opjax.pricing.level import Level
-from opjax.pricing.sizes import Dates
+from opjax.models.regimes import Regimes
+from opjax.pricing.level import SIZES, Level
+from opjax.pricing.sizes import CLOSE_DATES, Dates, Mesh
 from opjax.pricing.timeline import NO_EVENT, Segments
 
-MOST_FACTORS = 4
-_T = lambda n, d: type(d)(os.environ.get(n, d))
-# Cells of spot for each unit of detail, by the number of assets. The work grows as the nodes of one
-# axis to the power of that number plus one, and these keep an error near 1e-4 of the notional.
-_CELLS = {1: 48, 2: 24, 3: _T("C3", 10), 4: _T("C4", 7)}
-_CELLS_BESIDE_FACTOR = {1: 16, 2: _T("C2", 10), 3: 8}
-FACTOR_CELLS = _T("FC", 4)
-_STRETCHES = _T("ST", 12)  # of the life; each is crossed in a step for each unit of detail
-_CLOSE_DATES, _CLOSE_SHARE = 100, 2  # with more dates, each step is a segment, and half as long
+_MOST_FACTORS = 4
+# Cells of spot for each unit of detail, by the number of assets. Work grows as the nodes of an axis
+# to the power of that number plus one, and the last two still err by about 1e-4 of a notional.
+_CELLS = {1: 48, 2: 24, 3: 9, 4: 7}
+_CELLS_BESIDE_FACTOR, _FACTOR_CELLS = {1: 16, 2: 9, 3: 7}, 4
+# Nodes cost far more than on one asset, so they cover less of its range, and crowd more at spot.
+REACH, CORE = 0.7, 0.35
+MARGINS = {2: 0, 3: 1, 4: 2}  # nodes beyond each end, which grow so that a range too narrow shows
+_COPIES = 8  # of the values, held at once by a step
+
+_STRETCHES = 12  # of the life; each is crossed in a step for each unit of detail
+_CLOSE_SHARE = 2  # with close dates each step is a segment, and at most half as long
 # Assets that all but move together leave a kink sharp along the least eigenvalue of their
-# correlations, so steps shrink with it, until they resolve all that the lattice holds.
+# correlations. So steps shrink with it, until they resolve all that the lattice holds.
 _EASY_EIGENVALUE, _SHORTEST = 0.3, 6
 
 
-def factors(dynamics: Dynamics) -> int:
-    return 1 + (dynamics.today.regimes is not None)
-
-
-def cells(each: list[Dynamics]) -> int:
-    has_second = sum(map(factors, each)) > len(each)
-    return (_CELLS_BESIDE_FACTOR if has_second else _CELLS)[len(each)]
+def _factors(each: list[Dynamics]) -> int:
+    return len(each) + sum(own.today.regimes is not None for own in each)
 
 
 def why_not_joint(model: CorrelatedAssets) -> str | None:
     """What keeps the assets from each moving by its own kernel, if anything does."""
     each = [Dynamics(asset) for asset in model.models]
-    if (count := sum(map(factors, each))) > MOST_FACTORS:
-        return f"its assets have {count} factors in all, and a lattice holds {MOST_FACTORS}"
-    for i, dynamics in enumerate(each if len(each) > 1 else []):
-        if dynamics.is_pure_jump or dynamics.today.clock is not None:
-            return f"`models[{i}]` only jumps, and so has no Brownian motion to correlate"
+    if (count := _factors(each)) > _MOST_FACTORS:
+        return f"the assets have {count} factors in all and a lattice holds {_MOST_FACTORS}"
+    for i, own in enumerate(each if len(each) > 1 else []):
+        if own.is_pure_jump or own.today.clock is not None:
+            return f"`models[{i}]` only jumps and has no Brownian motion to correlate"
     return None
 
 
-class Steps(NamedTuple):
-    """Segments of which each is crossed in `count` steps. None is longer than `longest` lives."""
+def joint_mesh(each: list[Dynamics], columns: int, level: Level) -> Mesh:
+    """That of every asset. If the finest level would not fit, all are refused."""
+    cells = (_CELLS_BESIDE_FACTOR if _factors(each) > len(each) else _CELLS)[len(each)]
+    finest = SIZES[-1] * level.resolution
+    nodes = cells * finest + 1 + 2 * MARGINS[SIZES[-1]] * level.resolution
+
+    def regimes(own: Dynamics) -> int:
+        second = own.today.regimes
+        if isinstance(second, Regimes):
+            return second.vols.size
+        return 1 if second is None else _FACTOR_CELLS * finest + 1
+
+    states = [nodes * regimes(own) for own in each]
+    remedy = "lower `resolution`, or use fewer assets, regimes or columns of memory"
+    check_size("the joint lattice", (_COPIES, columns, *states), remedy)
+    check_size("an asset's kernel", (_COPIES, max(states), max(states)), remedy)
+    return Mesh(cells, _FACTOR_CELLS * level.detail + 1)
+
+
+class Timing(NamedTuple):
+    """Segments of which each is crossed in so many `steps`, none over `longest` lives."""
 
     segments: Segments
-    count: int
+    steps: int
     longest: float
 
 
-def steps_for(
+def timing_for(
     segments: Segments, expiry: Array, dates: Dates, correlations: Array, level: Level
-) -> Steps:
+) -> Timing:
     stretches = _STRETCHES * level.resolution
-    if dates.most > _CLOSE_DATES:
+    if dates.most > CLOSE_DATES:
         stretches, count, each = stretches * level.size * _CLOSE_SHARE, 1, 1
     elif dates.varies:  # the generator is frozen on a segment, so each step needs its own
         count, each = 1, level.size
@@ -68,7 +86,7 @@ def steps_for(
     least = jnp.linalg.eigvalsh(jax.lax.stop_gradient(correlations))[0]
     shorter = jnp.maximum(_EASY_EIGENVALUE / jnp.maximum(least, _EASY_EIGENVALUE / _SHORTEST), 1)
     cut = _cut(segments, expiry, stretches * shorter, stretches * _SHORTEST, each)
-    return Steps(cut, count, 1 / (stretches * each * count))
+    return Timing(cut, count, 1 / (stretches * each * count))
 
 
 def _cut(segments: Segments, expiry: Array, stretches: Array, most: int, each: int) -> Segments:

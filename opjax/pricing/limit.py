@@ -101,6 +101,9 @@ def _algebraic(found: list[LevelPrice]) -> tuple[list[tuple[Array, Array]], Slop
         return limit((coarse, middle, fine), abs(unseen) + per_price(last.wobble, fine) * spread)
 
     limits = [limit([level.price for level in found], last.truncation_error)]
+    if last.neighbours is not None:
+        usual = limit([level.neighbours for level in found], last.truncation_error)[1].mean(axis=0)
+        limits = [(limits[0][0], jnp.maximum(limits[0][1], usual))]
     if last.par is not None:
         limits.append(limit([level.par for level in found], last.par_truncation_error))
     each, form = [jax.tree.leaves(level.slopes) for level in found], jax.tree.structure(last.slopes)

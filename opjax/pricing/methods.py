@@ -1,13 +1,15 @@
 """Which method prices which contract. The choice follows the contract's terms, never the model."""
 
+import warnings
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from opjax._fields import Rule, is_ours, is_traced
-from opjax.contracts.baskets import AbstractJointProduct, Basket
+from opjax.contracts.baskets import Basket
 from opjax.contracts.credit import AbstractCreditSwap, Cancellable
+from opjax.contracts.joint import AbstractJointProduct
 from opjax.contracts.sums import AbstractComposed
 from opjax.contracts.terms import AbstractContract, AbstractProduct
 from opjax.errors import OpjaxError
@@ -19,10 +21,11 @@ from opjax.models.credit import CreditPool
 from opjax.models.dynamics import Dynamics
 from opjax.models.lattice import LatticeModel
 from opjax.models.short_rate import AbstractRateModel
-from opjax.pricing.baskets import basket_price, basket_rules, joint_price
+from opjax.pricing.baskets import basket_price, basket_rules
 from opjax.pricing.cancellation import cancellable_price, cancellation_rules
 from opjax.pricing.composed import composed_price
 from opjax.pricing.credit import swap_price, swap_rules
+from opjax.pricing.joint import approximation, joint_price
 from opjax.pricing.products import product_price
 from opjax.solvers import Stepping
 
@@ -109,3 +112,5 @@ def check_pairing(model: Any, contract: Any, market: Any) -> None:
     for holds, complaint in method_for(contract).rules(model, contract, market):
         if not is_traced(holds) and not np.all(holds):
             raise OpjaxError(complaint)
+    if note := approximation(model, contract):
+        warnings.warn(note, stacklevel=5)

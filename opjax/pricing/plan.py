@@ -99,7 +99,7 @@ def make_plan(
     elif isinstance(model, LatticeModel):
         chain = own_chain(model, market, terms.knock)
     else:
-        mesh = mesh._replace(focus=_focus(terms)) if purpose == "events" else mesh
+        mesh = mesh._replace(focus=focus_of(terms)) if purpose == "events" else mesh
         chain = spot_chain(Dynamics(model), market, terms.expiry, terms.knock, level, mesh)  # type: ignore[arg-type]
     return Plan(
         chain,
@@ -141,7 +141,7 @@ def _dates(model: AbstractModel, terms: Terms, market: Market, level: Level) -> 
     return Dates(dated, breaks, Dynamics(model).varies_continuously, is_continuous)
 
 
-def _focus(terms: Terms) -> Array:
+def focus_of(terms: Terms) -> Array:
     """How much the lattice's core narrows, to resolve a first date much nearer than the rest."""
     shares = [jnp.ones(())]
     for dates in (event.dates for event in terms.events if event.dates.times is not None):

@@ -8,6 +8,7 @@ import numpy as np
 from opjax._fields import is_traced
 
 _ROUGH = 0.01  # of the price
+ROUGH_OPENING = "the error estimate is"
 REMEDY = "raise `resolution`, or give a `tolerance`"
 
 
@@ -27,7 +28,7 @@ def rough_note(result: Any, name: str = "price") -> str | None:
     if is_traced(result) or not np.any(rough := is_rough(result)):
         return None
     worst = np.max(np.where(rough, result.error, 0))
-    return f"the error estimate is {worst:.1e}, over {_ROUGH:.0%} of the {name}"
+    return f"{ROUGH_OPENING} {worst:.1e}, over {_ROUGH:.0%} of the {name}"
 
 
 def warn_if_rough(result: Any, name: str = "price") -> None:

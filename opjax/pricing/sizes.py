@@ -45,7 +45,7 @@ _WIDE_FACTOR_CELLS, _FINAL_WIDE_CELLS = 16, (20, 32)
 # Where collocation converges geometrically, extrapolation would magnify the middle level's error.
 # So that level takes the finest's nodes, and the coarsest fewer, to show the error in the estimate.
 _GEOMETRIC_SIZES = {2: 3, 3: 4, 4: 4}
-_CLOSE_DATES, _CLOSE_TERMS = 100, 24  # with more, a kink has no time to spread between two
+CLOSE_DATES, _CLOSE_TERMS = 100, 24  # with more, a kink has no time to spread between two
 MAX_COUNTED = 64  # periods whose atoms are kept; with more, hardly any path is always at a bound
 
 # A continuous right is exercised size^2 times in each of this many stretches, so that its error
@@ -100,7 +100,7 @@ class Mesh(NamedTuple):
 
 def date_limits(model: AbstractModel, contract: AbstractContract) -> tuple[int, ...]:
     """The lengths of schedule past which a rule changes, so that padding up to one changes none."""
-    limits = {_CLOSE_DATES} if type(model) is LocalVol else {_CLOSE_DATES, *_CELLS_FOR_DATES}
+    limits = {CLOSE_DATES} if type(model) is LocalVol else {CLOSE_DATES, *_CELLS_FOR_DATES}
     if isinstance(contract, AbstractComposed):
         limits |= {_CLOSE_TERMS, MAX_COUNTED}
     return tuple(sorted(map(int, limits - {math.inf})))
@@ -197,7 +197,7 @@ def sizes_for(
         periods=1 if purpose == "move sum" and dates.is_even else segments * instants,
         refinement=2 if dates.is_continuous else int(dates.varies or purpose == "integral"),
         longest=1 / (cuts if dates.is_even or dates.varies else max(cuts, evenly)),
-        has_kinks=dates.most <= (_CLOSE_DATES if purpose == "events" else _CLOSE_TERMS),
+        has_kinks=dates.most <= (CLOSE_DATES if purpose == "events" else _CLOSE_TERMS),
         is_coarse=mesh.cells == _KNOCK_OUT_CELLS,
     )
     if level.is_draft and dates.varies and isinstance(model, AbstractRateModel):
@@ -221,7 +221,7 @@ def _mesh(
         cells = cells if parts.regimes is None else _LEAST_CELLS
     elif dates.is_continuous:  # a free boundary needs nodes most along spot
         cells, factor_cells = max(cells, _FREE_BOUNDARY_CELLS), _FEWER_FACTOR_CELLS
-    elif dynamics.has_dense_jumps and dates.most > _CLOSE_DATES:  # a short period's law is sharpest
+    elif dynamics.has_dense_jumps and dates.most > CLOSE_DATES:  # a short period's law is sharpest
         cells = cells * 3 // 2
     elif dynamics.has_dense_jumps and parts.regimes is None:
         cells = max(cells, _JUMP_CELLS)

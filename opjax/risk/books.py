@@ -18,7 +18,8 @@ from opjax.errors import LimitError, OpjaxError
 from opjax.market import Market
 from opjax.models.base import AbstractModel
 from opjax.pricing.bounds import OUTSIDE_BOUNDS, REFINEMENTS, is_outside_bounds
-from opjax.pricing.rough import REMEDY, rough_note
+from opjax.pricing.joint import approximation
+from opjax.pricing.rough import REMEDY, ROUGH_OPENING, rough_note
 from opjax.pricing.valuation import (
     Valuation,
     check_arguments,
@@ -30,6 +31,7 @@ from opjax.risk.greeks import at_spot, sensitivities, shifted
 from opjax.risk.progress import trades_bar
 from opjax.risk.strips import Arguments, run_book
 from opjax.risk.trades import (
+    BY_ASSET,
     COLUMNS,
     ERROR_OF,
     FIGURES,
@@ -54,7 +56,8 @@ def _figures(result: Any) -> Figures:
     names = (*FIGURES, "_negligible")
     figures = {k: v for k in names if (v := getattr(result, k, None)) is not None}
     if errors := getattr(result, "errors", None):
-        figures |= {ERROR_OF[name]: getattr(errors, name) for name in GREEKS}
+        greeks = [name for name in GREEKS + BY_ASSET if name in figures]
+        figures |= {ERROR_OF[name]: getattr(errors, name) for name in greeks}
     return figures | ({"solver": SolverName(result.solver)} if result.solver else {})
 
 
@@ -214,8 +217,9 @@ def book_rows(
             first, used = _valuation(figures), figures["_resolution"]
             finer = refined(first, *_arguments(trade), tolerance, used, solver)
             figures = figures | _figures(finer)
-        if note := rough_note(_valuation(figures)):
-            figures = figures | {"warning": note}
+        notes = rough_note(_valuation(figures)), approximation(trade.model, trade.contract)
+        if any(notes):
+            figures = figures | {"warning": "; ".join(filter(None, notes))}
         if trade.quantity is not None:
             figures = figures | {
                 "quantity": trade.quantity,
@@ -254,8 +258,12 @@ def price_book(
     with contextlib.closing(book_rows(book, bool(greeks), tolerance, resolution, solver)) as found:
         rows = dict(found)
     values = BookValues([rows[place] for place in range(len(book))])
-    _warn_of_rough([row["id"] for row in values.rows if "warning" in row])
+    _warn_of_rough([row["id"] for row in values.rows if tells_of_rough(row)])
     return values
+
+
+def tells_of_rough(row: Figures) -> bool:
+    return row.get("warning", "").startswith(ROUGH_OPENING)
 
 
 def rough_trades(ids: list) -> str:

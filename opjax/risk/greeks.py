@@ -16,8 +16,10 @@ from opjax._programs import compiled
 from opjax.contracts.terms import AbstractContract
 from opjax.lattice.richardson import LevelPrice
 from opjax.market import Curve, Market
+from opjax.models.assets import with_own_shifts
 from opjax.models.base import AbstractModel
 from opjax.pricing.bounds import bounded, first_within_bounds
+from opjax.pricing.joint import follows_each_asset
 from opjax.pricing.level import Level, levels
 from opjax.pricing.limit import Slopes, in_the_limit, per_price
 from opjax.pricing.methods import can_loop, method_for
@@ -27,7 +29,7 @@ from opjax.pricing.valuation import check_arguments, check_finite, nan_if_invali
 from opjax.solvers import AbstractSolver
 from opjax.solvers.choice import Ran
 
-_GREEKS = ("delta", "gamma", "theta", "vega", "rho", "vanna", "volga")
+_GREEKS = ("delta", "gamma", "theta", "vega", "rho", "vanna", "volga", "vegas", "cegas")
 _SHOWN = ("price", "error", "par", "par_error", *_GREEKS, "errors", "model", "market", "solver")
 
 
@@ -41,6 +43,8 @@ class GreekErrors(eqx.Module):
     rho: Array
     vanna: Array | None = None
     volga: Array | None = None
+    vegas: Array | None = None
+    cegas: Array | None = None
 
     def __repr__(self) -> str:
         return figures(self, _GREEKS, digits=2)
@@ -59,6 +63,9 @@ class Risk(eqx.Module):
         rho: To a parallel shift of the zero curve, or of `r0` and `theta` where a model has them.
         vanna, volga: The change in vega for a unit of spot, and of that same shift in volatility.
             None unless `second_order` is set.
+        vegas: For several assets, the vega to each. They add up to `vega`.
+        cegas: For several assets over several dates, a matrix of the sensitivities to each pair's
+            correlation, which moves in both of its places.
         model, market: Copies of the model and market that hold the derivative to each number.
         errors: The error estimate of each greek, such as `errors.delta`.
         solver, is_rough: As in `Valuation`.
@@ -80,6 +87,8 @@ class Risk(eqx.Module):
     _ran: Ran = eqx.field(static=True, default=Ran())
     errors: GreekErrors | None = None
     _negligible: Float[Array, "*strikes"] | None = None
+    vegas: Float[Array, "*strikes assets"] | None = None
+    cegas: Float[Array, "assets assets"] | None = None
 
     @property
     def solver(self) -> str | None:
@@ -96,13 +105,16 @@ class Risk(eqx.Module):
         return figures_table(self, _SHOWN)
 
 
+def with_rate_shift(market: Market, rate: Array) -> Market:
+    rates = (lambda m: m.rate.rates) if isinstance(market.rate, Curve) else (lambda m: m.rate)
+    return eqx.tree_at(rates, market, rates(market) + rate)
+
+
 def shifted(
     model: AbstractModel, market: Market, vol: Array, rate: Array
 ) -> tuple[AbstractModel, Market]:
     """Both, after the parallel shifts that define vega and rho."""
-    rates = (lambda m: m.rate.rates) if isinstance(market.rate, Curve) else (lambda m: m.rate)
-    market = eqx.tree_at(rates, market, rates(market) + rate)
-    return model.with_shifts(vol, rate), market
+    return model.with_shifts(vol, rate), with_rate_shift(market, rate)
 
 
 def at_spot(market: Market, spot: Array | None) -> Market:
@@ -114,6 +126,7 @@ def _differentiated(
     model: AbstractModel,
     market: Market,
     to_all: bool,
+    to_pairs: bool,
     vol: Array,
 ) -> LevelPrice:
     """`value(model, market, elapsed)` at a shift of `vol`, with fields of `Risk` as its `slopes`.
@@ -134,8 +147,14 @@ def _differentiated(
         price, theta, result = jax.jvp(along_time, (zero,), (one,), has_aux=True)
         return price, (result, theta)
 
-    def with_gamma(shifts: Array, held: tuple[AbstractModel, Market]) -> tuple[Array, tuple]:
-        moved = shifted(*held, *shifts)
+    def with_gamma(shifts: dict, held: tuple[Any, Market]) -> tuple[Array, tuple]:
+        moved: tuple[AbstractModel, Market]
+        if has_spots:
+            vols = shifts["both"][0] + shifts["vegas"]
+            own = with_own_shifts(held[0], vols, shifts.get("cegas"))
+            moved = own, with_rate_shift(held[1], shifts["both"][1])
+        else:
+            moved = shifted(*held, *shifts["both"])
         spot, price_at = moved[1].spot, functools.partial(with_theta, *moved)
         if spot is None or spot.ndim:
             price, figures = price_at(None)
@@ -149,7 +168,11 @@ def _differentiated(
         return price, (*figures, delta, gamma)
 
     def first_order(spot: Array | None) -> tuple[Array, tuple]:
-        arguments = jnp.array([vol, 0.0]), (model, at_spot(market, spot))
+        shifts = {"both": jnp.array([vol, 0.0])}
+        if spot is not None:
+            shifts["vegas"] = jnp.zeros(spot.size)
+            shifts |= {"cegas": jnp.zeros((spot.size, spot.size))} if to_pairs else {}
+        arguments = shifts, (model, at_spot(market, spot))
         if not (to_all or has_spots):
             to_shifts, figures = jax.jacfwd(with_gamma, has_aux=True)(*arguments)
             return zero, (figures, to_shifts, (None, None))
@@ -164,7 +187,8 @@ def _differentiated(
     else:
         (result, theta, delta, gamma), to_shifts, slopes = first_order(None)[1]
     named = {"delta": delta, "gamma": gamma, "theta": theta}
-    named |= {"vega": to_shifts[..., 0], "rho": to_shifts[..., 1]}
+    both = to_shifts.pop("both")
+    named |= {"vega": both[..., 0], "rho": both[..., 1], **to_shifts}
     named |= {"model": slopes[0], "market": slopes[1]}
     if not isinstance(result.truncation_error, Array):
         return result._replace(slopes=named)
@@ -199,10 +223,10 @@ def sensitivities(
     Each level is differentiated by itself, and the derivatives are extrapolated as prices are.
     Without `to_all`, the result has no reverse-mode derivative.
     """
-    method = method_for(contract)
+    method, to_pairs = method_for(contract), follows_each_asset(contract)
 
     def differentiated(value: Callable[..., LevelPrice]) -> LevelPrice:
-        at_vol = functools.partial(_differentiated, value, model, market, to_all)
+        at_vol = functools.partial(_differentiated, value, model, market, to_all, to_pairs)
         return _with_second_order(at_vol, jnp.zeros(())) if second_order else at_vol(jnp.zeros(()))
 
     def on_level(_: None, level: Level) -> LevelPrice:

@@ -17,9 +17,17 @@ if TYPE_CHECKING:
     import pandas as pd
 
 GREEKS = ("delta", "gamma", "theta", "vega", "rho")
-FIGURES = ("price", "error", "par", "par_error", *GREEKS, "quantity", "value")
-ERROR_OF = {"price": "error", "par": "par_error"} | {name: f"{name}_error" for name in GREEKS}
-COLUMNS = ("id", *FIGURES, "failed", "solver", *(ERROR_OF[name] for name in GREEKS), "warning")
+BY_ASSET = ("vegas", "cegas")
+FIGURES = ("price", "error", "par", "par_error", *GREEKS, "quantity", "value", *BY_ASSET)
+ERROR_OF = {"price": "error", "par": "par_error"} | {x: f"{x}_error" for x in GREEKS + BY_ASSET}
+COLUMNS = (
+    "id",
+    *FIGURES,
+    "failed",
+    "solver",
+    *map(ERROR_OF.__getitem__, GREEKS + BY_ASSET),
+    "warning",
+)
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
@@ -45,7 +53,7 @@ class FailedTrade(NamedTuple):
 class BookValues:
     """A row for each trade, in order: its `id`, with figures for one unit or why it `failed`.
 
-    A row whose price is rough also has a `warning`.
+    A row whose price is rough, or rests on an approximation, also has a `warning`.
     """
 
     rows: list[dict[str, Any]]
