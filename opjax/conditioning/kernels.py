@@ -18,13 +18,13 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from opjax.generators.product import Product
+from opjax.generators.flow import Flow
 from opjax.paths.induction import backward_induction
 from opjax.propagators.squaring import product
 
 # Horner's ratios for 1 + c + c^2/2 + c^3/6 + c^4/84. With the last term that small, the kernels
 # damp every wave by about as much as the series can raise it, even if four chains move as one.
-_SERIES = (1 / 14, 1 / 3, 1 / 2, 1)
+_SERIES = (1.0, 1 / 2, 1 / 3, 1 / 14)
 
 Joint = Float[Array, "columns *axes"]
 
@@ -50,21 +50,13 @@ def independently(matrices: Sequence[Float[Array, "k n"]], values: Joint) -> Joi
     return values
 
 
-def _carried(flow: Product, values: Joint, chain: int) -> Joint:
-    """D along one `chain`: a central difference along the lattice, and a matrix across regimes."""
-    nodes, shape = flow.within.size, values.shape
-    blocks = values.reshape(math.prod(shape[: chain + 1]), flow.regimes, nodes, -1)
-    padded = jnp.pad(blocks, ((0, 0), (0, 0), (2, 2), (0, 0)))
-    near, far = (flow.within.bands[None, :, j, :, None] for j in (3, 4))  # type: ignore[union-attr]
-    moved = near * (padded[:, :, 3:-1] - padded[:, :, 1:-3])
-    moved = (moved + far * (padded[:, :, 4:] - padded[:, :, :-4])).reshape(shape)
-    if flow.switching is None:
-        return moved
-    return moved + along(flow.switching, blocks.reshape(*blocks.shape[:2], -1), 0).reshape(shape)
+def _carried(flow: Flow, values: Joint, chain: int) -> Joint:
+    blocks = values.reshape(math.prod(values.shape[: chain + 1]), *flow.speeds.shape, -1)
+    return flow.apply(blocks).reshape(values.shape)
 
 
 def cross_term(
-    flows: Sequence[Product], correlations: Float[Array, "chains chains"], values: Joint
+    flows: Sequence[Flow], correlations: Float[Array, "chains chains"], values: Joint
 ) -> Joint:
     """C applied to `values`."""
     later = {j: _carried(flows[j], values, j) for j in range(1, len(flows))}
@@ -77,7 +69,7 @@ def cross_term(
 
 def conditioned(
     half_kernels: Sequence[Float[Array, "n n"]],
-    flows: Sequence[Product],
+    flows: Sequence[Flow],
     correlations: Float[Array, "chains chains"],
     step: ArrayLike,
     count: int,
@@ -93,12 +85,12 @@ def conditioned(
     whole = [product(half, half) for half in half_kernels] if count > 1 else half_kernels
 
     def back(values: Joint, is_last: Array) -> tuple[Joint, None]:
-        term = values
-        for ratio in _SERIES:
-            term = values + cross_term(flows, ratio * scaled, term)
-        values = term
+        def horner(term: Joint, ratio: Array) -> tuple[Joint, None]:
+            return values + cross_term(flows, ratio * scaled, term), None
+
+        tied = backward_induction(horner, values, jnp.array(_SERIES))[0]
         kernels = [jnp.where(is_last, *pair) for pair in zip(half_kernels, whole, strict=True)]
-        return independently(kernels, values), None
+        return independently(kernels, tied), None
 
     values = independently(half_kernels, values)
     if count == 1:

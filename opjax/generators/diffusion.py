@@ -5,7 +5,7 @@ from typing import Any, Literal, get_args, overload
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Complex, Float
+from jaxtyping import Array, ArrayLike, Complex, Float
 
 from opjax._fields import NON_NEGATIVE
 from opjax._promotion import broadcasting, mixing_complex
@@ -133,21 +133,6 @@ def chord_slope(nodes: Float[Array, " n"], factor: Float[Array, "*batch n"]) -> 
     """
     weights = factor * jnp.broadcast_to(jnp.pad(1 / (nodes[2:] - nodes[:-2]), 1), factor.shape)
     return Banded(jnp.stack([-weights, jnp.zeros_like(weights), weights], axis=-2))
-
-
-def matched_slope(
-    nodes: Float[Array, " n"], factor: Float[Array, "*batch n"], is_wide: Bool[ArrayLike, " n"]
-) -> Banded:
-    """`chord_slope`, on five points where `is_wide`, so that its square is the second difference.
-
-    The two then agree to fourth order on a wave, and a mixed derivative adds no diffusion across
-    the narrow ridge along which highly correlated processes move.
-    """
-    far = jnp.where(jnp.pad(jnp.asarray(is_wide)[2:-2], 2), -0.1, 0)
-    spans = nodes[2:] - nodes[:-2] + far[1:-1] * jnp.pad(nodes[4:] - nodes[:-4], 1)
-    near = factor * jnp.broadcast_to(jnp.pad(1 / spans, 1), factor.shape)
-    far = near * jnp.broadcast_to(far, factor.shape)
-    return Banded(jnp.stack([-far, -near, jnp.zeros_like(near), near, far], axis=-2))
 
 
 def _central_rates(

@@ -9,7 +9,8 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 
 from opjax._promotion import broadcasting, mixing_complex
 from opjax.generators.base import Banded, Dense
-from opjax.generators.diffusion import chord_slope, matched_slope, nearest_neighbours
+from opjax.generators.diffusion import chord_slope, nearest_neighbours
+from opjax.generators.flow import Flow
 from opjax.generators.product import Product, plus_diagonal
 from opjax.generators.subordination import gamma_rates, splice_jumps
 from opjax.models.base import AbstractSpotModel, Composite, VolShifted
@@ -218,25 +219,12 @@ class Dynamics:
         return Product(within, chain.rates.to_dense(), (chain.coupling.to_dense(), slope))
 
     def flow(
-        self,
-        nodes: Float[Array, " n"],
-        grid: FactorGrid | None,
-        time: ArrayLike,
-        horizon: ArrayLike,
-        first: ArrayLike = 0,
-    ) -> Product:
-        """The derivative along which spot's Brownian motion carries spot and its second factor.
-
-        It reads no node below the index `first`.
-        """
+        self, nodes: Float[Array, " n"], grid: FactorGrid | None, time: ArrayLike, horizon: Array
+    ) -> Flow:
+        """The derivative along which spot's Brownian motion carries spot and its second factor."""
         chain = self.regime_chain(grid, time)
-        # A factor's own mixed derivative is of chords, and so must this be, to stay stable.
-        is_wide = (jnp.arange(nodes.size) - 2 >= first) & (chain.coupling is None)
-        slope = matched_slope(nodes, self._noise(nodes, chain.vols, time, horizon), is_wide)
-        if chain.vols.size == 1:
-            return Product(slope)
-        across = chain.rates.to_dense() * 0 if chain.coupling is None else chain.coupling.to_dense()
-        return Product(slope, across)
+        coupling = None if chain.coupling is None else chain.coupling.to_dense()
+        return Flow.of(nodes, self._noise(nodes, chain.vols, time, horizon), coupling)
 
     @broadcasting
     @mixing_complex

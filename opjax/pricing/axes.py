@@ -1,6 +1,6 @@
 """Discretizing one asset of several: its chain, as an axis of their joint lattice."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from opjax.contracts.joint import Marginal
+from opjax.generators.flow import Flow
 from opjax.generators.product import Product
 from opjax.lattice.nodes import pinned
 from opjax.market import Market
@@ -49,10 +50,9 @@ class Axis(NamedTuple):
         """Which nodes are above the barrier."""
         return jnp.arange(self.chain.nodes.size) > (-1 if self.pin is None else self.pin)
 
-    def motion(self, segment: Segments, is_stopped: bool) -> tuple[Product, Product]:
+    def motion(self, segment: Segments, is_stopped: bool) -> tuple[Product, Flow]:
         """The generator and the flow of its Brownian motion, perhaps stopped at the barrier."""
-        first: Any = self.pin if is_stopped else 0
-        flow = self.dynamics.flow(self.chain.nodes, self.grid, segment.middle, self.horizon, first)
+        flow = self.dynamics.flow(self.chain.nodes, self.grid, segment.middle, self.horizon)
         generator = self.chain.generator(segment)
         if not is_stopped:
             return generator, flow

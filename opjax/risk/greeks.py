@@ -121,6 +121,17 @@ def at_spot(market: Market, spot: Array | None) -> Market:
     return market if spot is None else eqx.tree_at(lambda m: m.spot, market, spot)
 
 
+def _with_slopes(function: Callable[[Array], tuple], spot: Array) -> tuple[Array, Array, Any]:
+    """The first result of `function`, its derivative to each spot on a last axis, and the rest."""
+
+    def along(direction: Array) -> tuple[Array, Array, Any]:
+        return jax.jvp(function, (spot,), (direction,), has_aux=True)
+
+    if spot.ndim == 0:
+        return along(jnp.ones(()))
+    return jax.vmap(along, out_axes=(None, -1, None))(jnp.eye(spot.size))
+
+
 def _differentiated(
     value: Callable[[AbstractModel, Market, Array], LevelPrice],
     model: AbstractModel,
@@ -133,7 +144,8 @@ def _differentiated(
 
     Spot and time enter only as today's values are read, so their derivatives are taken first, for
     next to nothing. Two shifts then go by forward mode, which serves all of a strip's columns at
-    once and stores nothing; all parameters, or many spots, go by reverse mode.
+    once and stores nothing; all parameters, or several assets, go by reverse mode. On trees, each
+    of many spots moves a whole law, so their derivatives are taken last.
     """
     zero, one, has_spots = jnp.zeros(()), jnp.ones(()), getattr(market.spot, "ndim", 0) > 0
 
@@ -156,22 +168,23 @@ def _differentiated(
         else:
             moved = shifted(*held, *shifts["both"])
         spot, price_at = moved[1].spot, functools.partial(with_theta, *moved)
-        if spot is None or spot.ndim:
+        if spot is None or (spot.ndim and not to_pairs):
             price, figures = price_at(None)
             return price, (*figures, 0 * price, 0 * price)
 
         def slope(at: Array) -> tuple[Array, tuple]:
-            price, delta, figures = jax.jvp(price_at, (at,), (one,), has_aux=True)
+            price, delta, figures = _with_slopes(price_at, at)
             return delta, (price, figures)
 
-        delta, gamma, (price, figures) = jax.jvp(slope, (spot,), (one,), has_aux=True)
+        delta, gamma, (price, figures) = _with_slopes(slope, spot)
         return price, (*figures, delta, gamma)
 
     def first_order(spot: Array | None) -> tuple[Array, tuple]:
         shifts = {"both": jnp.array([vol, 0.0])}
-        if spot is not None:
-            shifts["vegas"] = jnp.zeros(spot.size)
-            shifts |= {"cegas": jnp.zeros((spot.size, spot.size))} if to_pairs else {}
+        if has_spots:
+            assets = market.checked_spot.size
+            shifts["vegas"] = jnp.zeros(assets)
+            shifts |= {"cegas": jnp.zeros((assets, assets))} if to_pairs else {}
         arguments = shifts, (model, at_spot(market, spot))
         if not (to_all or has_spots):
             to_shifts, figures = jax.jacfwd(with_gamma, has_aux=True)(*arguments)
@@ -179,7 +192,7 @@ def _differentiated(
         (to_shifts, slopes), figures = jax.jacrev(with_gamma, (0, 1), has_aux=True)(*arguments)
         return slopes[1].spot, (figures, to_shifts, slopes)
 
-    if has_spots:
+    if has_spots and not to_pairs:
         gamma, ((result, theta, *_), to_shifts, slopes) = jax.jacfwd(first_order, has_aux=True)(
             market.spot
         )
