@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import ClassVar, Protocol
+from typing import ClassVar, NamedTuple, Protocol
 
 from jaxtyping import Array, ArrayLike, Float
 
@@ -87,6 +87,15 @@ class MoveSum:
     uses_index: bool = False
 
 
+class Ratio(NamedTuple):
+    """Today's values of a ratio and of one unit, both paid only if its divisor is above 0."""
+
+    paid: Array
+    mass: Array
+    paid_error: Array
+    mass_error: Array
+
+
 class Pricer(Protocol):
     """A model and a market on one lattice. Every result is a value today."""
 
@@ -113,6 +122,13 @@ class Pricer(Protocol):
 
     def mean(self, total: LevelSum | MoveSum) -> Array:
         """The sum, paid at its expiry."""
+
+    def ratio(self, total: MoveSum, past_sum: Array, past_years: Array) -> Ratio:
+        """(`past_sum` + J) / (`past_years` + the years of the periods that count), at expiry.
+
+        The dates are discrete. A term's value has two entries on its last axis: what it adds to J,
+        and 1 if its period counts.
+        """
 
     def root(self, total: LevelSum | MoveSum, offset: Array, scale: Array) -> Array:
         """The undiscounted mean of sqrt(`offset` + `scale` J), for a sum J of positive terms."""

@@ -12,6 +12,7 @@ from opjax.contracts.bounds import Bounds
 from opjax.contracts.schedule import Schedule, schedule, schedule_rules
 from opjax.contracts.sums import AbstractComposed, Move, MoveSum, Pricer
 from opjax.lattice.richardson import LevelPrice
+from opjax.lattice.steps import bounded_step
 from opjax.market import Market
 from opjax.paths.algebra import Cases
 from opjax.paths.shortfall import ShortfallLaw
@@ -250,20 +251,57 @@ class GammaSwap(_AbstractRealized):
 class ConditionalVarianceSwap(_AbstractRealized):
     """A `VarianceSwap` that runs, strike and all, only while spot is between `lower` and `upper`.
 
-    It pays the corridor's realized variance less `strike` times the share of the returns that
-    start in the corridor. For a seasoned trade, `past_share` is that share so far.
+    Let V be the corridor's realized variance, as in `VarianceSwap`, and D the share of the returns
+    that start in the corridor.
+
+    Attributes:
+        past_share: For a seasoned trade, D so far. `past_variance` is then V so far.
+        payoff: "weighted" pays `notional` times V - `strike` D. "ratio" pays it times
+            V / D - `strike`, or nothing if D is 0, and needs discrete `observations`.
     """
 
     lower: Float[Array, ""] | None = number(POSITIVE, default=None)
     upper: Float[Array, ""] | None = number(POSITIVE, default=None)
     past_share: Float[Array, ""] = number(FRACTION, default=1.0)
+    payoff: str = choice("weighted", "ratio", default="weighted")
 
     def field_rules(self) -> Iterator[Rule]:
         yield from self._realized_rules()
         yield self.lower is not None or self.upper is not None, "give `lower`, `upper` or both"
         yield from _corridor_rules(self.lower, self.upper)
+        if self.payoff == "ratio":
+            yield (
+                not self.observations.is_continuous,
+                'the payoff "ratio" needs discrete `observations`; give their dates or their count',
+            )
+            yield (
+                (self.past_share > 0) | (self.past_variance == 0),
+                "`past_variance` counts only returns in the corridor, so it needs a `past_share`",
+            )
+
+    def _ratio_swap(self, pricer: Pricer) -> LevelPrice:
+        def term(move: Move) -> Cases:
+            def above(level: Array) -> Array:
+                return bounded_step(jnp.log(move.before / level), move.smoothing)
+
+            inside = 1.0 if self.lower is None else above(self.lower)
+            inside = inside if self.upper is None else inside - above(self.upper)
+            squared = self._squared(move)
+            counted = jnp.concatenate([squared, jnp.ones_like(squared)], axis=-1)
+            return [(inside, counted), (1 - inside, jnp.zeros(2))]
+
+        past = self.past_variance * self.past_time, self.past_share * self.past_time
+        paid, mass, paid_error, mass_error = pricer.ratio(self._sum(term, None), *past)
+        price, error = paid - self.strike * mass, paid_error + self.strike * mass_error
+        # For a corridor out of reach the par level is 0 / 0, and its error a whole unit.
+        divisor = jnp.maximum(mass, mass_error)
+        errors = abs(self.notional) * error, (paid_error + mass_error) / divisor
+        return LevelPrice(self.notional * price, paid / divisor, *errors)
 
     def value_from(self, pricer: Pricer) -> LevelPrice:
+        if self.payoff == "ratio":
+            return self._ratio_swap(pricer)
+
         def inside(value: Callable[[Move], ArrayLike]) -> MoveSum:
             def term(move: Move) -> Cases:
                 share = _in_corridor(move, self.lower, self.upper) * jnp.ones_like(move.ratio)

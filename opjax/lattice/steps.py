@@ -27,6 +27,26 @@ def smooth_step(
     return _corrected_step(gap, axis % gap.ndim, strength)
 
 
+def bounded_step(gap: Float[Array, "n *rest"], strength: float = 1.0) -> Float[Array, "n *rest"]:
+    """A `smooth_step` of a rising `gap` that stays between 0 and 1, at a cost of O(h^2).
+
+    It integrates the chord between nodes. Its weights can be multiplied over many dates, where an
+    overshoot would compound.
+
+    >>> bounded_step(jnp.arange(-1.5, 2.0)).tolist()
+    [0.0, 0.125, 0.875, 1.0]
+    """
+    plain = (gap > 0).astype(gap.dtype)
+    if len(gap) < 4 or strength == 0:
+        return plain
+    rise = jnp.diff(gap, axis=0)
+    below = jnp.clip(-gap[:-1] / rise, 0, 1)
+    # One Newton step on the local parabola, or uneven cells would ripple the slope to the level.
+    below += below * (1 - below) * jnp.clip(jnp.gradient(rise, axis=0) / (2 * rise), -1, 1)  # type: ignore[operator]
+    from_above = jnp.concatenate([(1 - below) ** 2, plain[-1:]])
+    return (from_above + jnp.concatenate([plain[:1], 1 - below**2])) / 2
+
+
 @functools.partial(jax.jit, static_argnames="axis")
 @broadcasting
 def _corrected_step(gap: Array, axis: int, strength: ArrayLike) -> Array:

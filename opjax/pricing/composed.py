@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from opjax.contracts.schedule import length_of
-from opjax.contracts.sums import AbstractComposed, LevelSum, MoveSum
+from opjax.contracts.sums import AbstractComposed, LevelSum, MoveSum, Ratio
 from opjax.contracts.terms import Terms
 from opjax.lattice.richardson import LevelPrice
 from opjax.market import Market
@@ -27,6 +27,7 @@ from opjax.pricing.level import Level
 from opjax.pricing.level_sums import level_sum_columns
 from opjax.pricing.move_sums import move_sum_columns
 from opjax.pricing.products import SPECTRAL_SHARE, lattice_share, terms_price
+from opjax.pricing.ratio_sums import mean_ratio, ratio_share
 from opjax.pricing.return_sums import return_sum_columns
 from opjax.pricing.sizes import MAX_COUNTED
 
@@ -95,6 +96,10 @@ class _Pricer:
 
     def mean(self, total: LevelSum | MoveSum) -> Array:
         return self._moments(total, 1)[1]
+
+    def ratio(self, total: MoveSum, past_sum: Array, past_years: Array) -> Ratio:
+        self.correction_shares.append(ratio_share(self.model))
+        return mean_ratio(self._columns, total, past_sum, past_years)
 
     def fit(self, total: LevelSum | MoveSum) -> Callable[[ArrayLike], ShortfallLaw]:
         return functools.partial(fitted, self._moments(total, 3), _CELLS * self.detail)

@@ -278,6 +278,23 @@ def conditional_variance_swap(p):
 
 
 @plain_case(
+    {"strike": 0.03, "low": 104.0, "high": 120.0},
+    lambda p: ox.ConditionalVarianceSwap(
+        p.expiry, 3, p.strike, lower=p.low, upper=p.high, payoff="ratio"
+    ),
+    unit=VARIANCE,
+    wobbles={"low": 0.003, "high": 0.003},
+)
+def conditional_variance_ratio(p):
+    def payoff(s):
+        inside = (s[:-1] > p.low) & (s[:-1] < p.high)
+        excess = np.sum(inside * (squares(s) * 3 / p.expiry - p.strike), axis=0)
+        return excess / np.maximum(inside.sum(axis=0), 1)
+
+    return on_three_dates(p, at_end(3, payoff), lambda s: [p.low, p.high])
+
+
+@plain_case(
     {},
     lambda p: ox.ReturnPayoff(jnp.tanh, lambda a, b: (b - a) ** 2 / 1e3, p.expiry, 3),
     unit=1,
