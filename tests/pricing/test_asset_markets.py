@@ -23,9 +23,10 @@ def pair_market(cash=3.0):
 
 
 def test_each_asset_has_the_market_that_it_would_have_alone():
-    forwards = np.stack([own.forward(TIMES) for own in ALONE], axis=1)
-    np.testing.assert_allclose(MARKET.forward(TIMES[:, None]), forwards, rtol=1e-14)
-    np.testing.assert_allclose(MARKET.forward(0.95), forwards[2], rtol=1e-14)
+    forward = jax.jit(ox.Market.forward)
+    forwards = np.stack([forward(own, TIMES) for own in ALONE], axis=1)
+    np.testing.assert_allclose(forward(MARKET, TIMES[:, None]), forwards, rtol=1e-14)
+    np.testing.assert_allclose(forward(MARKET, 0.95), forwards[2], rtol=1e-14)
     traced = jax.jit(jax.vmap(lambda i: asset_market(MARKET, i).forward(TIMES)))(jnp.arange(3))
     np.testing.assert_allclose(traced.T, forwards, rtol=1e-14)
     assert [repr(asset_market(MARKET, i)) for i in range(3)] == list(map(repr, ALONE))

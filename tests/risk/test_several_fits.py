@@ -3,6 +3,7 @@
 import dataclasses
 import datetime
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -20,8 +21,9 @@ def test_each_asset_keeps_its_forward_under_one_rate(rate):
     markets = [FIRST, SECOND, ox.Market(10.0, 0.01, 0.03)]
     model, market = ox.correlate([fit_of(own) for own in markets], 0.6, rate=rate)
     times = np.array([0.1, 0.45, 0.8, 1.7, 30.0])
-    forwards = np.stack([own.forward(times) for own in markets], axis=1)
-    np.testing.assert_allclose(market.forward(times[:, None]), forwards, rtol=1e-13)
+    forward = jax.jit(ox.Market.forward)
+    forwards = np.stack([forward(own, times) for own in markets], axis=1)
+    np.testing.assert_allclose(forward(market, times[:, None]), forwards, rtol=1e-13)
     discounting = FIRST if rate is None else ox.Market(rate=rate)
     np.testing.assert_array_equal(market.discount(times), discounting.discount(times))
     assert model.correlation == 0.6 and len(model.models) == 3
