@@ -49,6 +49,13 @@ def _unchanged(values: Joint, segment: Segments) -> Joint:
     return values
 
 
+def _only_if(is_due: Array, step: Callable, values: Joint, segment: Segments) -> Joint:
+    """Without the checkpoint, a gradient would fill all that `step` keeps even when it is idle."""
+    return jax.lax.cond(
+        is_due, jax.checkpoint(step, prevent_cse=False), _unchanged, values, segment
+    )
+
+
 def _spacing(event: Event, expiry: Array, index: Array) -> Array:
     """The mean of the gaps on either side of a date. That from today counts for a lone one."""
     times, last = event.dates.dates(expiry), length_of(event.dates) - 1
@@ -116,7 +123,7 @@ def _rolled_back(plan: JointPlan, terms: Terms) -> Joint:
         due = jnp.where(segment.end > 0, segment.event + 1, 0)
         values = jax.lax.switch(due, branches, values, segment)
         takes_time = segment.length > INSTANT * terms.expiry
-        return jax.lax.cond(takes_time, across, _unchanged, values, segment)
+        return _only_if(takes_time, across, values, segment)
 
     marginals = tuple(axis.marginal(terms.expiry, jnp.ones((1, 1))) for axis in axes)
     state = JointState(marginals, plan.market, terms.expiry)
@@ -138,7 +145,7 @@ def _over_live(
 
     def if_live(step: Callable[[Joint, Segments], Joint], values: Joint, some: Segments) -> Joint:
         def maybe(values: Joint, own: Segments) -> tuple[Joint, None]:
-            return jax.lax.cond(own.is_live.any(), step, _unchanged, values, own), None
+            return _only_if(own.is_live.any(), step, values, own), None
 
         return backward_induction(maybe, values, some)[0]
 
