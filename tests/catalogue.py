@@ -42,6 +42,7 @@ SPOT_MODELS = [
     ox.Piecewise([0.4, 1.0], [ox.BlackScholes(0.3), ox.BlackScholes(0.2)]),
 ]
 LATTICE = ox.LatticeModel(CHAIN, LEVELS)
+HYBRID = ox.Hybrid(ox.CEV(2.0, 0.5), ox.HullWhite(0.1, 0.01), 0.3)
 RATE_MODELS = [
     ox.Vasicek(0.03, 0.3, 0.04, 0.01),
     ox.CIR(0.03, 0.3, 0.04, 0.08),
@@ -52,13 +53,13 @@ RATE_MODELS = [
 ]
 ASSETS = ox.CorrelatedAssets([ox.BlackScholes(0.2), ox.CEV(2.0, 0.5)], correlation=0.4)
 POOL = ox.CreditPool([0.02] * 4, 0.4, shocks=ox.Shocks(0.3))
-MODELS = {type(m).__name__: m for m in (*SPOT_MODELS, LATTICE, *RATE_MODELS, ASSETS, POOL)}
+MODELS = {type(m).__name__: m for m in (*SPOT_MODELS, LATTICE, HYBRID, *RATE_MODELS, ASSETS, POOL)}
 
 
 def market_for(model):
     if model is ASSETS:
         return ox.Market([100.0, 95.0], 0.03, [0.01, 0.0])
-    is_spot = model is LATTICE or model in SPOT_MODELS
+    is_spot = model is LATTICE or model is HYBRID or model in SPOT_MODELS
     return ox.Market(100.0, 0.03, 0.01) if is_spot else ox.Market(rate=0.03)
 
 

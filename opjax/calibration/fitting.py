@@ -37,6 +37,7 @@ from opjax.contracts import European
 from opjax.errors import OpjaxError
 from opjax.models import Heston, LocalVol
 from opjax.models.base import AbstractModel
+from opjax.models.hybrid import Hybrid
 from opjax.pricing.smile import has_wings
 from opjax.pricing.valuation import check_arguments
 from opjax.solvers import AbstractSolver
@@ -194,9 +195,15 @@ def _check_inputs(model: Any, quotes: Any) -> None:
             f"`quotes` must be Quotes or Targets, but is {type(quotes).__name__}; pass a file or "
             "frame to `read_quotes`, or contracts and their values to `Targets`"
         )
+    start = model.model if isinstance(model, Fit) else model
+    if start is Hybrid or (isinstance(start, Hybrid) and isinstance(quotes, Quotes)):
+        raise OpjaxError(
+            "a Hybrid is fitted from an instance to `Targets`, such as Europeans and their prices; "
+            "fit `rates` to swaptions first, and hold its fields with `fixed`"
+        )
     if is_traced((model, quotes)):
         raise OpjaxError("`calibrate` cannot run under jit, vmap or grad; see `quote_risk`")
-    check_tree((model.model if isinstance(model, Fit) else model, quotes))
+    check_tree((start, quotes))
 
 
 def _check_pairing(model: AbstractModel, quotes: Quotes | Targets, resolution: int) -> None:

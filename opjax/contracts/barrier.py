@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from opjax._fields import NON_NEGATIVE, POSITIVE, REAL, TIME, Rule, choice, number, part
 from opjax.contracts.bounds import Bounds, dearest_bond, with_nothing
+from opjax.contracts.random_rates import has_random_rates
 from opjax.contracts.schedule import Schedule, schedule, schedule_rules
 from opjax.contracts.terms import AbstractProduct, Event, Knock, State, Terms, Update, Values
 from opjax.contracts.vanilla import AbstractOption, Payoff, sign_of
@@ -223,13 +224,18 @@ class Touch(AbstractProduct):
 
     def terms(self, market: Market, detail: int) -> Terms:
         on_hit = self.cash * float(self.kind == "one_touch")
-        waits = self.pay_at == "expiry"
+        waits, levels = self.pay_at == "expiry", (self.lower, self.upper)
+        if waits and has_random_rates(market):
+            if self.kind == "one_touch":  # a bond that knocks in, whose column follows the rate
+                bond = Terms(self.expiry, lambda state: jnp.full_like(state.level, self.cash))
+                return knocked_in(bond, levels, self.monitoring, jnp.zeros(()))
+            waits = False  # a hit pays nothing
 
         def rebate(time: ArrayLike) -> Array:
             return on_hit * (market.discount(self.expiry) / market.discount(time) if waits else 1)
 
         untouched = Terms(self.expiry, lambda state: jnp.full_like(state.level, self.cash - on_hit))
-        return knocked_out(untouched, (self.lower, self.upper), self.monitoring, rebate, waits)
+        return knocked_out(untouched, levels, self.monitoring, rebate, waits)
 
     def price_bounds(self, market: Market) -> Bounds:
         waits = self.pay_at == "expiry"

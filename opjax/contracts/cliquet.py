@@ -8,8 +8,10 @@ from jaxtyping import Array, ArrayLike, Float
 
 from opjax._fields import NON_NEGATIVE, POSITIVE, REAL, TIME, Rule, choice, number
 from opjax.contracts.bounds import Bounds, share_value
+from opjax.contracts.random_rates import has_random_rates
 from opjax.contracts.schedule import Schedule, length_of, schedule, schedule_rules
 from opjax.contracts.sums import AbstractComposed, Move, MoveSum, Pricer
+from opjax.contracts.terms import Event, Terms
 from opjax.lattice.richardson import LevelPrice
 from opjax.market import Market
 from opjax.paths.algebra import Cases
@@ -39,9 +41,15 @@ class ForwardStart(AbstractComposed):
         value = pricer.mean(MoveSum(self.expiry, dates, put, degree=1, uses_index=True))
         if self.kind == "put":
             return LevelPrice(value)
-        forward = pricer.asset(self.start) / pricer.bond(self.start)
-        parity = pricer.asset(self.expiry) - self.moneyness * forward * pricer.bond(self.expiry)
+        parity = pricer.asset(self.expiry) - self.moneyness * self._fixing(pricer)
         return LevelPrice(value + parity)
+
+    def _fixing(self, pricer: Pricer) -> Array:
+        """Today's value of spot at `start`, paid at `expiry`."""
+        if not has_random_rates(pricer.market):
+            return pricer.asset(self.start) / pricer.bond(self.start) * pricer.bond(self.expiry)
+        fixed = Event(Schedule(self.start[None]), lambda state, values: state.level * values)
+        return pricer.price(Terms(self.expiry, lambda s: jnp.ones_like(s.level), events=(fixed,)))
 
     def least_price(self, market: Market) -> float:
         return 0.0

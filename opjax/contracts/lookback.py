@@ -114,7 +114,7 @@ class Lookback(AbstractComposed):
             return jax.lax.map(jax.checkpoint(touch, prevent_cse=False), levels)
 
         def observe(state: State, values: Values) -> Values:
-            paid = pricer.market.discount(self.expiry) / pricer.market.discount(state.time)
+            paid = state.discount(self.expiry - state.time)
             return values + state.positive(self._sign * (state.level - levels)) * (paid - values)
 
         def untouched(state: State) -> Values:

@@ -3,6 +3,7 @@
 from opjax.models.assets import CorrelatedAssets
 from opjax.models.base import Composite, GammaClock
 from opjax.models.credit import CreditPool, Shocks
+from opjax.models.hybrid import Hybrid
 from opjax.models.jumps import (
     ExponentialJumps,
     InverseGaussianJumps,
@@ -46,6 +47,7 @@ __all__ = [
     "Heston",
     "HestonKou",
     "HullWhite",
+    "Hybrid",
     "InverseGaussianJumps",
     "Jacobi",
     "Kou",

@@ -14,6 +14,7 @@ from opjax.models.volatility import LocalVol
 
 _TAIL = 11.0  # the lattice leaves out paths of chance exp(-_TAIL)
 _FARTHEST = 12.0  # in log spot; beyond it a martingale's payoffs are linear to 1e-5
+_WIDEST_CORE = 1.5  # in log spot
 
 
 class Spread(NamedTuple):
@@ -34,6 +35,20 @@ def spread_of(
     return _spread(*jax.lax.stop_gradient((dynamics.model, spot, horizon, period)))
 
 
+def widened(spread: Spread, deviation: Array, correlation: Array) -> Spread:
+    """`spread` with a normal term of this `deviation` added to log spot.
+
+    A negative `correlation` narrows the law only late, so it counts as none.
+    """
+
+    def joined(own: Array, added: Array) -> Array:
+        return jnp.sqrt(own**2 + added**2 + 2 * jnp.maximum(correlation, 0) * own * added)
+
+    tail = np.sqrt(2 * _TAIL) * deviation + deviation**2 / 2
+    down, up = (jnp.minimum(joined(side, tail), _FARTHEST) for side in spread[:2])
+    return Spread(down, up, jnp.minimum(joined(spread.width, deviation), _WIDEST_CORE))
+
+
 @jax.jit
 def _spread(model: AbstractSpotModel, spot: Array, horizon: Array, period: Array | None) -> Spread:
     dynamics, horizon = Dynamics(model), horizon + 1e-12
@@ -51,7 +66,7 @@ def _spread(model: AbstractSpotModel, spot: Array, horizon: Array, period: Array
         share = 1.0 if period is None else jnp.maximum(period / horizon, 1e-6)
         down, up, width = _with_jumps(dynamics, down, up, width, times, lengths, share)
     down, up = (jnp.clip(side, 5 * smallest, _FARTHEST) for side in (down, up))
-    return Spread(down, up, jnp.clip(width, smallest, 1.5))
+    return Spread(down, up, jnp.clip(width, smallest, _WIDEST_CORE))
 
 
 def _diffusion_spread(

@@ -63,8 +63,9 @@ def exercise_boundary(
 ) -> Boundary:
     """The spot at which exercise starts to pay, on dates before expiry. It is not differentiable.
 
-    A second factor is held at today's value. An ex-date shows an American's boundary just before
-    the dividend. NaN also stands for a boundary too far away for spot to reach.
+    A second factor, such as a short rate's state, is held at today's value. An ex-date shows an
+    American's boundary just before the dividend. NaN also stands for a boundary too far away for
+    spot to reach.
 
     >>> import opjax as ox
     >>> put, market = ox.American("put", 100.0, 1.0), ox.Market(100.0, 0.05)

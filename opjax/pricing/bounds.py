@@ -9,13 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from opjax._fields import checked_modules, is_traced
+from opjax._fields import checked_modules, is_ours, is_traced
 from opjax.contracts.bounds import Bounds
 from opjax.contracts.terms import AbstractContract
 from opjax.errors import LimitError, OpjaxError
 from opjax.market import Market
 from opjax.models.base import AbstractModel
+from opjax.models.hybrid import Hybrid
 from opjax.models.lattice import LatticeModel
+from opjax.pricing.hybrid import seen_under
 from opjax.pricing.limit import Valuation
 
 OVERSHOOT = 1e-3  # of a contract's size: a price that passes a bound by more has broken down
@@ -39,7 +41,11 @@ def _bounds(model: AbstractModel, contract: AbstractContract, market: Market) ->
     # A chain has its own drift, which need not be the market's.
     if isinstance(model, LatticeModel) or any(map(inherits, parts)):
         return Bounds()
-    return contract.price_bounds(market)
+    if not isinstance(model, Hybrid):
+        return contract.price_bounds(market)
+    # Bounds assume that later discounts are known today. Under a random rate only a sign is left.
+    lower, upper = contract.price_bounds(market) if is_ours(contract) else Bounds()
+    return jnp.where(jnp.less(lower, 0), -jnp.inf, 0), jnp.where(jnp.greater(upper, 0), jnp.inf, 0)
 
 
 def bounded(
@@ -52,7 +58,7 @@ def bounded(
     """
     fixed, price = jax.lax.stop_gradient((contract, market)), result.price
     lower, upper = _bounds(model, *fixed)
-    size, floor = jnp.abs(fixed[0]._size(fixed[1])), contract.least_price(market)
+    size, floor = jnp.abs(fixed[0]._size(fixed[1])), contract.least_price(seen_under(model, market))
     lower = lower if floor is None else jnp.maximum(lower, floor)
     inside = jax.lax.stop_gradient(jnp.clip(price, lower, upper))
     move = inside - jax.lax.stop_gradient(price)

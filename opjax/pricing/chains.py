@@ -110,18 +110,21 @@ def spot_chain(
     level: Level,
     mesh: Mesh,
     given: tuple[Float[Array, " n"], FactorGrid | None] | None = None,
+    spread: Spread | None = None,
 ) -> Chain:
     """A spot model on a lattice: its own, or nodes `given` in log(S / spot) with a factor's grid.
 
     Where returns do not depend on spot and no barrier is fixed in it, the lattice moves with the
-    forward, so that no drift can dominate. Only barriers give the nodes a gradient.
+    forward, so that no drift can dominate. Only barriers give the nodes a gradient. They cover the
+    model's own spread, unless they are given a wider `spread`.
     """
     spot = anchor = market.checked_spot
     moves = not mesh.is_fixed and dynamics.is_scale_free and knock is None
     if knock is not None and knock.rebate is not None:
         anchor = jnp.clip(spot, knock.lower, knock.upper)
     anchor = jax.lax.stop_gradient(anchor)
-    spread = spread_of(dynamics, anchor, horizon)
+    own_spread = spread_of(dynamics, anchor, horizon)
+    spread = own_spread if spread is None else spread
     lower, upper, width = log_range(spread, *jax.lax.stop_gradient((market, horizon)), moves)
     pins = [] if knock is None else [x for x in (knock.lower, knock.upper) if x is not None]
     pins = [jnp.log(pin / anchor) for pin in pins]
@@ -152,7 +155,7 @@ def spot_chain(
     is_constant = dynamics.model.breaks().size == 0 and not dynamics.varies_continuously
     constant_jumps = dense_jumps(0.0) if is_constant else None
 
-    own = spread.width**2 / (jax.lax.stop_gradient(horizon) + 1e-12)
+    own = own_spread.width**2 / (jax.lax.stop_gradient(horizon) + 1e-12)
     peclet = None
     if knock is not None:
         cells = jnp.diff(logs)[jnp.clip(jnp.stack([inside[0], inside[1] - 1]), 0, logs.size - 2)]
@@ -263,7 +266,7 @@ def _log_nodes(
     return logs, (first, last)
 
 
-def _mean(growth: Array, start: ArrayLike, length: ArrayLike) -> Array:
+def mean_growth(growth: Array, start: ArrayLike, length: ArrayLike) -> Array:
     """That of exp(`growth` t) over a segment. With it, freezing a Gaussian rate there is exact."""
     half = growth * length / 2
     is_small = jnp.abs(half) < 1e-2
@@ -276,7 +279,7 @@ def _rate_over(
     model: AbstractRateModel, market: Market, nodes: Array, start: ArrayLike, length: ArrayLike
 ) -> Float[Array, " n"]:
     growth, middle = model._spreading(), jnp.add(start, jnp.divide(length, 2))
-    states = nodes if growth is None else nodes * _mean(growth, start, length)
+    states = nodes if growth is None else nodes * mean_growth(growth, start, length)
     return model.short_rate(states, middle, market.forward_rates(middle)[0])
 
 
@@ -293,7 +296,10 @@ def rate_chain(
     def generator(start: ArrayLike, length: ArrayLike) -> Product:
         drift, variance = model.motion_at(nodes, jnp.add(start, jnp.divide(length, 2)))
         if growth is not None:  # the drift is then linear, and the variance the same in all states
-            drift, variance = drift - growth * nodes, variance * _mean(-2 * growth, start, length)
+            drift, variance = (
+                drift - growth * nodes,
+                variance * mean_growth(-2 * growth, start, length),
+            )
         return Product(Banded(nearest_neighbours(nodes, drift, variance, top=last).bands[None]))
 
     constant = generator(0.0, 0.0) if growth is None and not model.breaks().size else None

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from opjax.contracts.random_rates import known_today
 from opjax.contracts.schedule import length_of
 from opjax.contracts.sums import AbstractComposed, LevelSum, MoveSum
 from opjax.contracts.terms import Terms
@@ -17,12 +18,14 @@ from opjax.lattice.richardson import LevelPrice
 from opjax.market import Market
 from opjax.models.base import AbstractModel, AbstractSpotModel
 from opjax.models.dynamics import Dynamics
+from opjax.models.hybrid import Hybrid
 from opjax.models.lattice import LatticeModel
 from opjax.models.spread import spread_of
 from opjax.paths.algebra import Algebra, Decays, Frequencies, Powers
 from opjax.paths.shortfall import ShortfallLaw, fitted, inverted, root_rule, window_for
 from opjax.pricing.chains import log_range
 from opjax.pricing.fourier import has_blocks
+from opjax.pricing.hybrid import frame, seen_under
 from opjax.pricing.level import Level
 from opjax.pricing.level_sums import level_sum_columns
 from opjax.pricing.move_sums import move_sum_columns
@@ -56,20 +59,28 @@ class _Pricer:
         return self.model.levels if isinstance(self.model, LatticeModel) else None
 
     def bond(self, time: Array) -> Array:
-        now = 0.0 if self.elapsed is None else self.elapsed
-        return self.market.discount(time) / self.market.discount(now)
+        market, now = known_today(self.market), 0.0 if self.elapsed is None else self.elapsed
+        if isinstance(self.model, Hybrid):
+            rates, terms = self.model.rates, Terms(time, lambda state: jnp.ones_like(state.level))
+            if self.elapsed is not None or not rates.fits_curve:  # theta holds the rate's state
+                return terms_price(rates, terms, market, self.level, self.elapsed).price
+        return market.discount(time) / market.discount(now)
 
     def asset(self, time: Array) -> Array:
-        market, now = self.market, 0.0 if self.elapsed is None else self.elapsed
+        market, now = known_today(self.market), 0.0 if self.elapsed is None else self.elapsed
         # A share that has fallen far cannot pay in full, and a given chain has its own drift.
         if market.dividends is not None or self.levels is not None:
             return self.price(Terms(time, lambda state: state.level))
         growth = jnp.exp(market.carry(time) - market.carry(now))
-        return self.bond(time) * market.checked_spot * growth
+        return market.discount(time) / market.discount(now) * market.checked_spot * growth
 
     def reach(self, horizon: Array) -> tuple[Array, Array, Array]:
-        spread = spread_of(self._dynamics, self.market.checked_spot, horizon)
-        lower, upper, width = log_range(spread, self.market, horizon, moves=False)
+        market = known_today(self.market)
+        if isinstance(self.model, Hybrid):
+            market, spread = frame(self.model, market, horizon)
+        else:
+            spread = spread_of(self._dynamics, market.checked_spot, horizon)
+        lower, upper, width = log_range(spread, market, horizon, moves=False)
         return -lower, upper, width
 
     def price(self, terms: Terms) -> Array:
@@ -170,6 +181,6 @@ def composed_price(
     level: Level,
     elapsed: Array | None,
 ) -> LevelPrice:
-    pricer = _Pricer(model, market, level, elapsed)
+    pricer = _Pricer(model, seen_under(model, market), level, elapsed)
     result = contract.value_from(pricer)
     return result._replace(correction_share=max([0.0, *pricer.correction_shares]))

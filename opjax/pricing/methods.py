@@ -17,6 +17,7 @@ from opjax.models.assets import CorrelatedAssets
 from opjax.models.base import AbstractModel, AbstractSpotModel
 from opjax.models.credit import CreditPool
 from opjax.models.dynamics import Dynamics
+from opjax.models.hybrid import Hybrid
 from opjax.models.lattice import LatticeModel
 from opjax.models.short_rate import AbstractRateModel
 from opjax.pricing.baskets import basket_price, basket_rules, joint_price
@@ -56,7 +57,7 @@ _METHODS: dict[type, Method] = {
     Cancellable: Method(cancellable_price, rules=cancellation_rules),
 }
 
-_SPOT_MODELS = AbstractSpotModel, LatticeModel
+_SPOT_MODELS = AbstractSpotModel, LatticeModel, Hybrid
 _MODELS: dict[str, tuple[tuple[type, ...], str]] = {
     "spot": (_SPOT_MODELS, "a model of spot, such as BlackScholes or Heston"),
     "rate": ((AbstractRateModel,), "a short-rate model, such as HullWhite"),

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from opjax._fields import is_traced
+from opjax._fields import is_ours, is_traced
+from opjax.contracts.random_rates import known_today
 from opjax.contracts.schedule import Schedule, due_dates, length_of
 from opjax.contracts.terms import Event, State, Terms, Values
 from opjax.errors import check_size
@@ -16,13 +17,15 @@ from opjax.lattice.interpolation import stencil
 from opjax.market import NEVER, Market
 from opjax.models.base import AbstractModel, AbstractSpotModel
 from opjax.models.dynamics import Dynamics
+from opjax.models.hybrid import Hybrid
 from opjax.models.lattice import LatticeModel
 from opjax.models.short_rate import AbstractRateModel
 from opjax.pricing.bonds import zero_bonds
 from opjax.pricing.chains import Chain, fitted_to_curve, own_chain, rate_chain, spot_chain
+from opjax.pricing.hybrid import hybrid_chain
 from opjax.pricing.level import Level
 from opjax.pricing.sizes import Dates, Purpose, share_of_stretches, sizes_for
-from opjax.pricing.timeline import Segments, even_segments, merged_segments
+from opjax.pricing.timeline import Segments, even_segments, merged_segments, subdivided
 from opjax.solvers import AbstractSolver, Workload
 from opjax.solvers.base import Pace
 
@@ -57,11 +60,12 @@ class Plan:
 def make_plan(
     model: AbstractModel, terms: Terms, market: Market, level: Level, purpose: Purpose = "events"
 ) -> Plan:
+    market = known_today(market)
     dates = _dates(model, terms, market, level)
     sizes = functools.partial(sizes_for, model, terms, dates, purpose)
     finest = level._replace(size=level.solvers.finest)
     solver = level.solvers(lambda candidate: sizes(finest, candidate).work)
-    mesh, most_cuts, most_instants, work = sizes(level.widest, solver)
+    mesh, most_cuts, most_instants, work, parts = sizes(level.widest, solver)
     cuts, instants = level.pick(lambda own: sizes(own, solver)[1:3])
     skips = not dates.is_even
     if dates.is_even and not dates.dated and is_traced(instants):
@@ -85,6 +89,7 @@ def make_plan(
             breaks = jnp.append(breaks, jnp.min(jnp.where(ahead > 0, ahead, NEVER)) / 2)
         breaks = jnp.concatenate([breaks, terms.expiry * np.arange(1.0, most_cuts) / due])
         segments = merged_segments(terms.expiry, schedules, breaks)
+        segments = segments if parts == 1 else subdivided(segments, parts)
 
     if isinstance(model, AbstractRateModel):
         first = jnp.array([terms.expiry, *(times[0] for times in schedules)]).min()
@@ -100,7 +105,10 @@ def make_plan(
         chain = own_chain(model, market, terms.knock)
     else:
         mesh = mesh._replace(focus=_focus(terms)) if purpose == "events" else mesh
-        chain = spot_chain(Dynamics(model), market, terms.expiry, terms.knock, level, mesh)  # type: ignore[arg-type]
+        if isinstance(model, Hybrid):
+            chain = hybrid_chain(model, market, terms, level, mesh, segments, solver)
+        else:
+            chain = spot_chain(Dynamics(model), market, terms.expiry, terms.knock, level, mesh)  # type: ignore[arg-type]
     return Plan(
         chain,
         segments,
@@ -135,6 +143,14 @@ def _dates(model: AbstractModel, terms: Terms, market: Market, level: Level) -> 
         return Dates(dated, breaks, model.fits_curve, is_continuous)
     if market.dividends is not None:
         dated = (dividend_event(market.dividends), *dated)
+    if isinstance(model, Hybrid):
+        # A user's short rate may read the time or the curve, whether or not it is fitted.
+        varies = model.rates.fits_curve or not is_ours(model.rates)
+        breaks = jnp.concatenate([model.equity.breaks(), model.rates.breaks(), breaks])
+        if varies and not is_continuous:  # for theta, as above
+            breaks = jnp.append(breaks, _INSTANT * jax.lax.stop_gradient(terms.expiry))
+        varies |= Dynamics(model.equity).varies_continuously
+        return Dates(dated, breaks, varies, is_continuous)
     if not isinstance(model, AbstractSpotModel):
         return Dates(dated, breaks, False, is_continuous)
     breaks = jnp.concatenate([model.breaks(), breaks])

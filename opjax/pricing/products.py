@@ -9,14 +9,17 @@ from jaxtyping import Array, Float
 
 from opjax._promotion import broadcasting
 from opjax.contracts.barrier import is_beyond
+from opjax.contracts.random_rates import known_today
 from opjax.contracts.terms import AbstractProduct, DigitalPayoff, State, Terms, VanillaPayoff
 from opjax.lattice.richardson import LevelPrice
 from opjax.market import Market
 from opjax.models.base import AbstractModel, AbstractSpotModel
 from opjax.models.dynamics import Dynamics
+from opjax.models.hybrid import Hybrid
 from opjax.models.volatility import LocalVol
 from opjax.pricing.chains import market_discount
 from opjax.pricing.fourier import SpotLaw, has_blocks
+from opjax.pricing.hybrid import seen_under
 from opjax.pricing.level import Level
 from opjax.pricing.plan import make_plan
 from opjax.pricing.rollback import lattice_columns, lattice_state_prices
@@ -87,16 +90,16 @@ def terms_price(
         return by_frequencies(dynamics, terms, market, level, elapsed)
     if is_final and terms.memory > 1:
         plan = make_plan(model, dataclasses.replace(terms, memory=1), market, level)
-        prices = lattice_state_prices(plan, terms, elapsed)
         payoffs = broadcasting(terms.final)(plan.chain.state(terms.expiry))
-        columns = jnp.sum(prices[:, None] * payoffs, 0)
+        prices = lattice_state_prices(plan, terms, elapsed, jnp.shape(payoffs)[:-2])
+        columns = jnp.sum(prices[..., None] * payoffs, tuple(range(prices.ndim)))
     else:
         plan = make_plan(model, terms, market, level)
         columns = lattice_columns(plan, terms, elapsed)
     price = terms.read(columns, spot)
     if elapsed is not None and knock is not None and knock.rebate_waits:
         is_hit = is_beyond(spot, (knock.lower, knock.upper))
-        price = jnp.where(is_hit, price / market.discount(elapsed), price)
+        price = jnp.where(is_hit, price / known_today(market).discount(elapsed), price)
     share: Any = lattice_share(model)
     if is_final and isinstance(terms.final, VanillaPayoff):
         share -= _STEP_SHARE
@@ -109,6 +112,8 @@ def terms_price(
 
 def lattice_share(model: AbstractModel) -> float:
     """The `correction_share` of a price on a lattice."""
+    if isinstance(model, Hybrid):
+        return max(lattice_share(model.equity), _UNEVEN_SHARE)
     if not isinstance(model, AbstractSpotModel) or Dynamics(model).is_lognormal:
         return _STEP_SHARE
     return _KNOTTED_SHARE if isinstance(model.parts(0.0).diffusion, LocalVol) else _UNEVEN_SHARE
@@ -121,6 +126,7 @@ def product_price(
     level: Level,
     elapsed: Array | None,
 ) -> LevelPrice:
+    market = seen_under(model, market)
     terms = contract.terms(market, level.detail)
     result, floor = terms_price(model, terms, market, level, elapsed), contract.least_price(market)
     if floor is None or not terms._has_continuous_events:

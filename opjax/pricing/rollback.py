@@ -233,12 +233,17 @@ def lattice_columns(plan: Plan, terms: Terms, elapsed: Array | None) -> Float[Ar
     return read_today(plan, terms, today.values, elapsed, today.growth)
 
 
-def lattice_state_prices(plan: Plan, terms: Terms, elapsed: Array | None) -> Float[Array, " n"]:
-    """Today's price of one unit on each node at expiry: the transpose of the induction."""
+def lattice_state_prices(
+    plan: Plan, terms: Terms, elapsed: Array | None, regimes: tuple[int, ...] = ()
+) -> Float[Array, "*regimes n"]:
+    """Today's price of one unit on each node at expiry: the transpose of the induction.
+
+    It is summed over the regimes, unless `regimes` holds their number.
+    """
     work = plan.work._replace(pace=plan.work.pace._replace(is_reversible=True))
     plan = dataclasses.replace(plan, work=work)
 
     def price(payoff: Array) -> Array:
-        return read_today(plan, terms, roll_back(plan, terms, payoff[:, None])[0], elapsed)[0]
+        return read_today(plan, terms, roll_back(plan, terms, payoff[..., None])[0], elapsed)[0]
 
-    return jax.grad(price)(jnp.zeros_like(plan.chain.nodes))
+    return jax.grad(price)(jnp.zeros((*regimes, plan.chain.nodes.size)))

@@ -13,6 +13,7 @@ from opjax.generators.base import Dense
 from opjax.models.base import AbstractModel, AbstractSpotModel
 from opjax.models.dynamics import Dynamics
 from opjax.models.factor_grids import FactorGrid
+from opjax.models.hybrid import Hybrid
 from opjax.models.lattice import LatticeModel
 from opjax.models.regimes import DEVIATIONS, Regimes
 from opjax.models.short_rate import AbstractRateModel
@@ -40,6 +41,7 @@ _TWO_FACTOR_CELLS, _KERNEL_CELLS, _LEAST_CELLS = 32, 24, 16
 # Values vary slowly with a second factor, so its chain needs a quarter to a third as many cells.
 # Barriers and free boundaries need theirs most along spot.
 _FACTOR_CELLS, _FEWER_FACTOR_CELLS = 8, 6
+_HYBRID_CELLS = 48  # the most beside a short rate, which needs fewer nodes than a variance
 # A lognormal vol may span six powers of ten. A payoff at one date can afford to resolve them all.
 _WIDE_FACTOR_CELLS, _FINAL_WIDE_CELLS = 16, (20, 32)
 # Where collocation converges geometrically, extrapolation would magnify the middle level's error.
@@ -53,6 +55,7 @@ MAX_COUNTED = 64  # periods whose atoms are kept; with more, hardly any path is 
 _EXERCISE_STRETCHES = 16
 _VARYING_STRETCHES = 8  # for each unit of detail, over which a time-dependent generator is frozen
 _ADI_STRETCHES = 12  # into which uneven dates are cut at least, for steps of a like length
+_KERNEL_STRETCHES = 2  # for each unit of detail, where each costs a kernel of spot and the rate
 EXACT_CHAIN_RESOLUTION = 64  # a model that is a chain needs time steps that are exact to round-off
 
 
@@ -139,12 +142,16 @@ def chain_grid(dynamics: Dynamics, horizon: Array, size: int, level: Level) -> F
 
 
 class Sizes(NamedTuple):
-    """A plan's mesh, its even `cuts` of time, the `instants` in a segment, and its work."""
+    """A plan's mesh, its even `cuts` of time, the `instants` in a segment, and its work.
+
+    Once dates and cuts are merged, each segment is cut again into equal `parts`.
+    """
 
     mesh: Mesh
     cuts: int
     instants: int
     work: Workload
+    parts: int = 1
 
 
 def sizes_for(
@@ -155,6 +162,8 @@ def sizes_for(
     level: Level,
     solver: AbstractSolver,
 ) -> Sizes:
+    if isinstance(model, Hybrid):
+        return _hybrid_sizes(model, terms, dates, purpose, level, solver)
     mesh = Mesh(_BOND_CELLS if purpose == "events" and terms.memory <= _LEGS else _RATE_CELLS)
     mesh = Mesh(_DRAFT_RATE_CELLS) if level.is_draft else mesh
     regimes, is_dense, resolution = 1, False, level.resolution
@@ -203,6 +212,57 @@ def sizes_for(
     if level.is_draft and dates.varies and isinstance(model, AbstractRateModel):
         work = work._replace(size=1)  # one step to a segment errs no more than so few cells do
     return Sizes(mesh, cuts, instants, work)
+
+
+def _hybrid_sizes(
+    model: Hybrid,
+    terms: Terms,
+    dates: Dates,
+    purpose: Purpose,
+    level: Level,
+    solver: AbstractSolver,
+) -> Sizes:
+    """The equity's sizes, with the rate as a second factor whose drift may change all the time."""
+    steady = dates._replace(varies=False)
+    mesh, cuts, instants, work, _ = sizes_for(model.equity, terms, steady, purpose, level, solver)
+    cells, rate_cells = min(mesh.cells, _HYBRID_CELLS), _FEWER_FACTOR_CELLS
+    if solver.forms_kernels or purpose == "move sum":
+        cells, rate_cells = _LEAST_CELLS, _FACTOR_CELLS // 2
+    mesh = mesh._replace(cells=cells, factor_nodes=rate_cells * level.detail + 1)
+
+    evenly = max([1, *(event.dates.count or 1 for event in dates.dated)])
+    parts, refinement = 1, work.refinement
+    if dates.is_even or purpose == "integral":  # whose dates are closer on each level
+        longest = 1 / max(cuts, evenly)
+    elif solver.forms_kernels:  # exact in time, so it needs only enough cuts to follow the drift
+        cuts = _KERNEL_STRETCHES * level.detail if dates.varies or dates.is_continuous else 1
+        instants = _EXERCISE_STRETCHES // 2 // _KERNEL_STRETCHES * level.size
+        instants, longest = instants if dates.is_continuous else 1, 1 / max(cuts, evenly)
+    elif not work.has_kinks:  # the dates are so close that cuts matter only in a gap between them
+        stretches = _ADI_STRETCHES * level.resolution
+        cuts = cuts if dates.is_continuous else stretches * level.size // 2
+        longest = 1 / max(stretches, evenly)
+    else:  # the same stretches on every level, in equal parts, leave an error of one clean order
+        cuts = (_EXERCISE_STRETCHES if dates.is_continuous else _ADI_STRETCHES) * level.resolution
+        parts, instants = level.size, level.size if dates.is_continuous else 1
+        longest, refinement = 1 / (cuts * parts), max(refinement, 1)
+        cuts = 1 if evenly >= cuts and not dates.is_continuous else cuts
+    segments = cuts
+    if not dates.is_even:
+        segments += dates.breaks.size + sum(event.dates.size for event in dates.dated)
+
+    nodes = cells * level.detail + 1 + 2 * margin(level)
+    is_kernel = purpose == "move sum"
+    work = work._replace(
+        nodes=nodes,
+        regimes=mesh.factor_nodes,
+        columns=mesh.factor_nodes * nodes if is_kernel else work.columns,
+        kernels=1 if dates.is_even else segments * parts,
+        periods=1 if is_kernel and dates.is_even else segments * parts * instants,
+        refinement=refinement,
+        longest=longest,
+    )
+    return Sizes(mesh, cuts, instants, work, parts)
 
 
 def _mesh(

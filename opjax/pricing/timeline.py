@@ -44,6 +44,19 @@ def even_segments(expiry: Array, count: ArrayLike, most: int) -> Segments:
     return Segments(starts, length, is_live, event, position, position, jnp.ones(most))
 
 
+def subdivided(segments: Segments, parts: int) -> Segments:
+    """Each segment cut into equal `parts`, of which the last ends on its event."""
+    each = jax.tree.map(lambda field: jnp.repeat(field, parts), segments)
+    position = np.arange(each.start.size)
+    length, part = each.length / parts, position % parts
+    return each._replace(
+        start=each.start + part.astype(float) * length,
+        length=length,
+        event=jnp.where(part == parts - 1, each.event, NO_EVENT),
+        position=jnp.asarray(position),
+    )
+
+
 @jax.jit
 def merged_segments(
     expiry: Array, schedules: Sequence[Float[Array, " dates"]], breaks: Float[Array, " breaks"]

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from opjax._promotion import broadcasting
 from opjax.contracts.terms import Knock
 from opjax.generators.product import Product
 from opjax.pricing.plan import Plan
@@ -45,7 +46,7 @@ def transition(plan: Plan, segment: Segments, knock: Knock | None = None) -> Tra
     if knock is None:
         return Transition(propagator(generator.killed(rate)), generator.exit_rates())
     inside = chain.is_inside
-    running_rate = rate if knock.rebate_waits else jnp.where(inside, rate, 0)
+    running_rate = rate if knock.rebate_waits else broadcasting(jnp.where)(inside, rate, 0)
     stopped = propagator(generator.stopped_outside(inside).killed(running_rate))
     if knock.rebate is not None:
         return Transition(stopped, generator.exit_rates())

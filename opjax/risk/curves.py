@@ -12,6 +12,7 @@ from opjax.contracts.terms import AbstractContract
 from opjax.errors import OpjaxError
 from opjax.market import Curve, Market
 from opjax.models.base import AbstractModel
+from opjax.models.hybrid import Hybrid
 from opjax.models.short_rate import AbstractRateModel
 from opjax.pricing.valuation import check_arguments, check_finite, extrapolated, nan_if_invalid
 
@@ -60,9 +61,10 @@ def curve_risk(
     [0.0, 2.0, 0.0]
     """
     check_arguments(model, contract, market, resolution)
-    if isinstance(model, AbstractRateModel) and not model.fits_curve:
+    short_rate = model.rates if isinstance(model, Hybrid) else model
+    if isinstance(short_rate, AbstractRateModel) and not short_rate.fits_curve:
         raise OpjaxError(
-            f"{type(model).__name__} makes its own curve and does not read the market's; use "
+            f"{type(short_rate).__name__} makes its own curve and does not read the market's; use "
             "`risk` for its `rho`, or a model that fits the curve, such as HullWhite"
         )
     if is_traced((times, market.rate)):
