@@ -24,6 +24,7 @@ from opjax.models.spread import spread_of
 from opjax.paths.algebra import Algebra, Decays, Frequencies, Powers
 from opjax.paths.shortfall import ShortfallLaw, fitted, inverted, root_rule, window_for
 from opjax.pricing.chains import log_range
+from opjax.pricing.fixing_sums import fixing_sum_columns
 from opjax.pricing.fourier import has_blocks
 from opjax.pricing.hybrid import frame, seen_under
 from opjax.pricing.level import Level
@@ -97,6 +98,8 @@ class _Pricer:
         self.correction_shares.append(share)
         if isinstance(total, LevelSum):
             return level_sum_columns(self.model, total, algebra, *setting)
+        if isinstance(self.model, Hybrid):
+            return fixing_sum_columns(self.model, total, algebra, *setting)
         if self._has_blocks(total):
             return return_sum_columns(self._dynamics, total, algebra, *setting)
         return move_sum_columns(self.model, total, algebra, *setting)

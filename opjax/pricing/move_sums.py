@@ -28,6 +28,11 @@ _DATES = 8  # times size squared stand for a continuous sum, which they miss at 
 Kernel = Float[Array, "m n states"]
 
 
+def sampled_dates(total: MoveSum, level: Level) -> Schedule:
+    is_continuous = total.dates.is_continuous
+    return Schedule(count=_DATES * level.size * level.detail) if is_continuous else total.dates
+
+
 def move_sum_columns(
     model: AbstractModel,
     total: MoveSum,
@@ -36,9 +41,7 @@ def move_sum_columns(
     level: Level,
     elapsed: Array | None,
 ) -> Float[Array, " columns"]:
-    dates = total.dates
-    if dates.is_continuous:
-        dates = Schedule(count=_DATES * level.size * level.detail)
+    dates = sampled_dates(total, level)
     terms = Terms(total.expiry, lambda state: state.level, 1, (Event(dates, lambda _, v: v),))
     plan = make_plan(model, terms, market, level, "move sum")
     nodes, regimes = plan.chain.nodes, plan.chain.regime_start.size

@@ -30,6 +30,7 @@ from opjax.solvers import AbstractSolver, Workload
 from opjax.solvers.base import Pace
 
 _INSTANT = 2e-6  # of a contract's life: the least that float32 can tell from today
+_MOST_FOCUSED = 32  # periods: the fewest that stand for a continuous sum, so its levels are alike
 
 
 @dataclasses.dataclass(frozen=True)
@@ -105,6 +106,9 @@ def make_plan(
         chain = own_chain(model, market, terms.knock)
     else:
         mesh = mesh._replace(focus=_focus(terms)) if purpose == "events" else mesh
+        if purpose == "return sum":  # the core then need hold only one period's move
+            periods = jnp.asarray(length_of(terms.events[0].dates), float)
+            mesh = mesh._replace(focus=jnp.minimum(periods, _MOST_FOCUSED) ** -0.5)
         if isinstance(model, Hybrid):
             chain = hybrid_chain(model, market, terms, level, mesh, segments, solver)
         else:

@@ -21,7 +21,7 @@ from opjax.models.volatility import LocalVol
 from opjax.pricing.level import SIZES, Level
 from opjax.solvers import AbstractSolver, Workload
 
-Purpose = Literal["events", "level sum", "integral", "move sum"]
+Purpose = Literal["events", "level sum", "integral", "move sum", "return sum"]
 """What the columns hold. Sums need many, but with smooth terms, so a coarser lattice serves."""
 
 # Cells of spot for each unit of detail, by the most dates that they serve: a period's deviation
@@ -225,44 +225,52 @@ def _hybrid_sizes(
     """The equity's sizes, with the rate as a second factor whose drift may change all the time."""
     steady = dates._replace(varies=False)
     mesh, cuts, instants, work, _ = sizes_for(model.equity, terms, steady, purpose, level, solver)
-    cells, rate_cells = min(mesh.cells, _HYBRID_CELLS), _FEWER_FACTOR_CELLS
-    if solver.forms_kernels or purpose == "move sum":
-        cells, rate_cells = _LEAST_CELLS, _FACTOR_CELLS // 2
-    mesh = mesh._replace(cells=cells, factor_nodes=rate_cells * level.detail + 1)
-
+    mesh = _hybrid_mesh(mesh, purpose, level, solver)
+    is_in_returns = purpose == "return sum"  # each period is then a contract, however short
+    has_kinks = dates.most <= _CLOSE_DATES if is_in_returns else work.has_kinks
     evenly = max([1, *(event.dates.count or 1 for event in dates.dated)])
+    stretches = (_EXERCISE_STRETCHES if dates.is_continuous else _ADI_STRETCHES) * level.resolution
     parts, refinement = 1, work.refinement
     if dates.is_even or purpose == "integral":  # whose dates are closer on each level
-        longest = 1 / max(cuts, evenly)
+        longest = 1 / max(cuts, min(evenly, stretches) if is_in_returns else evenly)
     elif solver.forms_kernels:  # exact in time, so it needs only enough cuts to follow the drift
         cuts = _KERNEL_STRETCHES * level.detail if dates.varies or dates.is_continuous else 1
-        instants = _EXERCISE_STRETCHES // 2 // _KERNEL_STRETCHES * level.size
-        instants, longest = instants if dates.is_continuous else 1, 1 / max(cuts, evenly)
-    elif not work.has_kinks:  # the dates are so close that cuts matter only in a gap between them
-        stretches = _ADI_STRETCHES * level.resolution
-        cuts = cuts if dates.is_continuous else stretches * level.size // 2
-        longest = 1 / max(stretches, evenly)
-    else:  # the same stretches on every level, in equal parts, leave an error of one clean order
-        cuts = (_EXERCISE_STRETCHES if dates.is_continuous else _ADI_STRETCHES) * level.resolution
+        instants = stretches * level.size**2 // (2 * cuts) if dates.is_continuous else 1
+        longest = 1 / max(cuts, evenly)
+    elif has_kinks:  # the same stretches on each level, in equal parts, err by one clean order
+        cuts = 1 if evenly >= stretches and not dates.is_continuous else stretches
         parts, instants = level.size, level.size if dates.is_continuous else 1
-        longest, refinement = 1 / (cuts * parts), max(refinement, 1)
-        cuts = 1 if evenly >= cuts and not dates.is_continuous else cuts
+        longest, refinement = 1 / (stretches * parts), max(refinement, 1)
+    else:  # the dates are so close that cuts matter only in a gap between them
+        cuts = cuts if dates.is_continuous or evenly > _CLOSE_DATES else stretches * level.size // 2
+        longest = 1 / (stretches if is_in_returns else max(stretches, evenly))
     segments = cuts
     if not dates.is_even:
         segments += dates.breaks.size + sum(event.dates.size for event in dates.dated)
 
-    nodes = cells * level.detail + 1 + 2 * margin(level)
-    is_kernel = purpose == "move sum"
+    nodes, regimes = mesh.cells * level.detail + 1 + 2 * margin(level), mesh.factor_nodes
+    # A move sum has its own columns for each node; one with no memory carries the kernel.
+    by_node = nodes * (regimes if terms.memory == 1 else terms.memory)
     work = work._replace(
         nodes=nodes,
-        regimes=mesh.factor_nodes,
-        columns=mesh.factor_nodes * nodes if is_kernel else work.columns,
+        regimes=regimes,
+        columns=by_node if purpose == "move sum" else work.columns,
         kernels=1 if dates.is_even else segments * parts,
-        periods=1 if is_kernel and dates.is_even else segments * parts * instants,
+        periods=segments * parts * instants,
         refinement=refinement,
         longest=longest,
+        has_kinks=has_kinks,
     )
     return Sizes(mesh, cuts, instants, work, parts)
+
+
+def _hybrid_mesh(own: Mesh, purpose: Purpose, level: Level, solver: AbstractSolver) -> Mesh:
+    cells, rate_cells = min(own.cells, _HYBRID_CELLS), _FEWER_FACTOR_CELLS
+    if purpose == "return sum":
+        cells, own = _TWO_FACTOR_CELLS, own._replace(is_fixed=True)
+    if solver.forms_kernels or purpose == "move sum":
+        cells, rate_cells = _LEAST_CELLS, _FACTOR_CELLS // 2
+    return own._replace(cells=cells, factor_nodes=rate_cells * level.detail + 1)
 
 
 def _mesh(
