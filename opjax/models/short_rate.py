@@ -256,6 +256,12 @@ class HullWhite(AbstractRateModel):
     def short_rate(self, state: Nodes, time: ArrayLike, forward: Array) -> Nodes:
         return state + forward + self._moments(time)[1]
 
+    def _bond_over_forward(self, state: Nodes, time: ArrayLike, lag: ArrayLike) -> Nodes:
+        """The bond from `time` to `lag` later in each `state`, over today's forward price of it."""
+        variance, convexity = self._moments(time)
+        duration = _memory(self.kappa, lag)
+        return jnp.exp(-duration * (state + convexity + duration * variance / 2))
+
     def _moments(self, time: ArrayLike) -> tuple[Array, Array]:
         """The variance of x at `time`, and its covariance with its own integral."""
         ages = jnp.maximum(time - jnp.append(0.0, self.breaks()), 0)

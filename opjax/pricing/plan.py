@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from opjax._fields import is_ours, is_traced
+from opjax._fields import is_traced
 from opjax.contracts.random_rates import known_today
 from opjax.contracts.schedule import Schedule, due_dates, length_of
 from opjax.contracts.terms import Event, State, Terms, Values
@@ -20,7 +20,7 @@ from opjax.models.dynamics import Dynamics
 from opjax.models.hybrid import Hybrid
 from opjax.models.lattice import LatticeModel
 from opjax.models.short_rate import AbstractRateModel
-from opjax.pricing.bonds import zero_bonds
+from opjax.pricing.bonds import follows_time, zero_bonds
 from opjax.pricing.chains import Chain, fitted_to_curve, own_chain, rate_chain, spot_chain
 from opjax.pricing.hybrid import hybrid_chain
 from opjax.pricing.level import Level
@@ -148,8 +148,7 @@ def _dates(model: AbstractModel, terms: Terms, market: Market, level: Level) -> 
     if market.dividends is not None:
         dated = (dividend_event(market.dividends), *dated)
     if isinstance(model, Hybrid):
-        # A user's short rate may read the time or the curve, whether or not it is fitted.
-        varies = model.rates.fits_curve or not is_ours(model.rates)
+        varies = follows_time(model.rates)
         breaks = jnp.concatenate([model.equity.breaks(), model.rates.breaks(), breaks])
         if varies and not is_continuous:  # for theta, as above
             breaks = jnp.append(breaks, _INSTANT * jax.lax.stop_gradient(terms.expiry))
