@@ -42,7 +42,7 @@ SPOT_MODELS = [
     ox.Piecewise([0.4, 1.0], [ox.BlackScholes(0.3), ox.BlackScholes(0.2)]),
 ]
 LATTICE = ox.LatticeModel(CHAIN, LEVELS)
-HYBRID = ox.Hybrid(ox.CEV(2.0, 0.5), ox.HullWhite(0.1, 0.01), 0.3)
+HYBRID = ox.Hybrid(ox.BlackScholes(0.2), ox.Vasicek(0.03, 0.3, 0.04, 0.01), 0.3)
 RATE_MODELS = [
     ox.Vasicek(0.03, 0.3, 0.04, 0.01),
     ox.CIR(0.03, 0.3, 0.04, 0.08),

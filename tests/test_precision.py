@@ -47,6 +47,7 @@ PAIRS = [
     ("SABR", "VarianceOption"),
     ("LatticeModel", "VolatilitySwap"),
     ("HullWhite", "Snowball"),
+    ("Hybrid", "ForwardStart"),
     ("CorrelatedAssets", "Basket"),
     ("CorrelatedAssets", "BermudanBasket"),
     ("CorrelatedAssets", "WorstOfAutocallable"),

@@ -41,7 +41,7 @@ _TWO_FACTOR_CELLS, _KERNEL_CELLS, _LEAST_CELLS = 32, 24, 16
 # Values vary slowly with a second factor, so its chain needs a quarter to a third as many cells.
 # Barriers and free boundaries need theirs most along spot.
 _FACTOR_CELLS, _FEWER_FACTOR_CELLS = 8, 6
-_HYBRID_CELLS = 48  # the most beside a short rate, which needs fewer nodes than a variance
+_HYBRID_CELLS = 48  # the most beside a short rate
 # A lognormal vol may span six powers of ten. A payoff at one date can afford to resolve them all.
 _WIDE_FACTOR_CELLS, _FINAL_WIDE_CELLS = 16, (20, 32)
 # Where collocation converges geometrically, extrapolation would magnify the middle level's error.
@@ -225,7 +225,7 @@ def _hybrid_sizes(
     """The equity's sizes, with the rate as a second factor whose drift may change all the time."""
     steady = dates._replace(varies=False)
     mesh, cuts, instants, work, _ = sizes_for(model.equity, terms, steady, purpose, level, solver)
-    mesh = _hybrid_mesh(mesh, purpose, level, solver)
+    mesh = _hybrid_mesh(mesh, work.is_dense, purpose, level, solver)
     is_in_returns = purpose == "return sum"  # each period is then a contract, however short
     has_kinks = dates.most <= _CLOSE_DATES if is_in_returns else work.has_kinks
     evenly = max([1, *(event.dates.count or 1 for event in dates.dated)])
@@ -264,8 +264,12 @@ def _hybrid_sizes(
     return Sizes(mesh, cuts, instants, work, parts)
 
 
-def _hybrid_mesh(own: Mesh, purpose: Purpose, level: Level, solver: AbstractSolver) -> Mesh:
-    cells, rate_cells = min(own.cells, _HYBRID_CELLS), _FEWER_FACTOR_CELLS
+def _hybrid_mesh(
+    own: Mesh, is_dense: bool, purpose: Purpose, level: Level, solver: AbstractSolver
+) -> Mesh:
+    is_costly = is_dense or purpose != "events"  # by an inverse or many columns for each rate
+    cells = min(own.cells, _HYBRID_CELLS)
+    rate_cells = _FEWER_FACTOR_CELLS if is_costly else _FACTOR_CELLS
     if purpose == "return sum":
         cells, own = _TWO_FACTOR_CELLS, own._replace(is_fixed=True)
     if solver.forms_kernels or purpose == "move sum":

@@ -206,6 +206,5 @@ def test_the_price_is_the_mean_over_paths(name):
     model, exact = SETTINGS[rates]
     mean, noise = mean_and_noise(paid(exact, *paths(rates, dates, power)))
     result = ox.evaluate(model, contract, MARKET)
-    print(name, result, f"miss {result.price - mean:.1e} noise {noise:.1e}")
     assert abs(result.price - mean) <= 3 * result.error + 4 * noise
     assert max(result.error, noise) < 5e-3 * abs(mean)

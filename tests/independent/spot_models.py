@@ -8,6 +8,7 @@ from scipy.linalg import expm
 from scipy.stats import gamma, ncx2
 
 import opjax as ox
+from tests.gaussian_hybrid import GaussianHybrid
 from tests.independent import transforms as tr
 from tests.independent.case import MARKET, ONE_FACTOR, TWO_FACTORS, Case, fields, market
 from tests.independent.differences import one_factor, two_factor_put
@@ -140,6 +141,13 @@ def heston_knock_out(p):
 UNCORRELATED = {name: value for name, value in HESTON.items() if name != "rho"}
 DRIFTLESS = {"spot": 100.0, "strike": 104.0, "expiry": 0.9}
 
+
+def hybrid_call(p):
+    own = p.vol, p.kappa, p.sigma, p.correlation
+    exact = GaussianHybrid(*own, lambda time: np.exp(-p.rate * time), p.spot, p.dividend_yield)
+    return exact.call(p.strike, p.expiry)
+
+
 CASES = [
     put_case(
         ox.BlackScholes,
@@ -253,6 +261,15 @@ CASES = [
             ox.Market(100.0, p.rate),
         ),
         chain_bermudan,
+    ),
+    Case(
+        OPTION | {"expiry": 12.0, "vol": 0.2, "kappa": 0.08, "sigma": 0.012, "correlation": -0.4},
+        lambda p: (
+            ox.Hybrid(ox.BlackScholes(p.vol), ox.HullWhite(p.kappa, p.sigma), p.correlation),
+            ox.European("call", p.strike, p.expiry),
+            market(p),
+        ),
+        hybrid_call,
     ),
     Case(  # a barrier puts Heston's spot on a lattice, where a European uses frequencies
         DRIFTLESS | UNCORRELATED | {"barrier": 88.0},
