@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.stats import poisson
 
 import opjax as ox
 from opjax import extend as ex
@@ -50,6 +51,16 @@ def test_calls_are_blacks_under_the_forward_measure(numbers, expiry, accuracy):
     result = ox.evaluate(hybrid(*numbers), ox.European("call", STRIKES, expiry), MARKET)
     miss = abs(result.price - gaussian(*numbers).call(STRIKES, expiry))
     assert np.all(miss <= 3 * result.error + 1e-12) and miss.max() < accuracy
+
+
+@slow
+def test_with_jumps_a_call_is_a_mixture_of_those():
+    model = ox.Hybrid(ox.Merton(0.2, 0.3, -0.15, 0.0), RATES, -0.5)
+    result = ox.evaluate(model, ox.European("call", 120.0, 10.0), MARKET)
+    counts = np.arange(25)
+    spots = 100 * np.exp(-0.15 * counts - 3 * np.expm1(-0.15))
+    calls = gaussian(0.2, 0.05, 0.012, -0.5, spot=spots).call(120.0, 10.0)
+    assert abs(result.price - poisson.pmf(counts, 3) @ calls) <= 3 * result.error < 0.02
 
 
 @slow
