@@ -2,8 +2,6 @@
 
 import functools
 import itertools
-import json
-import sys
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +9,6 @@ import numpy as np
 from scipy.stats import qmc
 
 import opjax as ox
-from benchmarks.timing import in_fresh_process, peak_gigabytes, row, timed
 
 EXPIRY, DATES, RATE, CORRELATION = 3.0, 12, 0.02, 0.6
 COUPON, BARRIER = 0.02, 0.6
@@ -76,7 +73,9 @@ def _scenarios(assets):
     moves += [(np.log1p(s * SPOT_BUMP * unit), nothing, matrix) for s in (1, -1) for unit in units]
     moves += [(nothing, OTHER_BUMP * unit, matrix) for unit in units]
     for pair in itertools.combinations(units, 2):
-        moves.append((nothing, nothing, matrix + OTHER_BUMP * (np.outer(*pair) + np.outer(*pair).T)))
+        moves.append(
+            (nothing, nothing, matrix + OTHER_BUMP * (np.outer(*pair) + np.outer(*pair).T))
+        )
     paths = np.concatenate(
         [
             np.column_stack([LEVELS[:assets], starts, shifts, np.linalg.cholesky(correlations)])
@@ -114,7 +113,9 @@ def simulated(first, turns, assets, substeps):
         discounts = np.exp(-RATE * EXPIRY * np.arange(1, DATES + 1) / DATES)
         logs, is_alive, paid = jax.lax.scan(period, state, (noises, discounts))[0]
         worst = jnp.exp(logs[places].min(axis=1))
-        return (paid + is_alive * discounts[-1] * jnp.where(worst >= BARRIER, 1, worst)).mean(axis=1)
+        return (paid + is_alive * discounts[-1] * jnp.where(worst >= BARRIER, 1, worst)).mean(
+            axis=1
+        )
 
     return jax.lax.map(batch, turns)
 
@@ -124,4 +125,6 @@ def _misses(means, exact):
     assets = exact.delta.size
     deltas = (means[:, 1 : 1 + assets] - means[:, 1 + assets : 1 + 2 * assets]) / (200 * SPOT_BUMP)
     relative = deltas / np.asarray(exact.delta) - 1
-    return np.sqrt(np.mean((means[:, 0] - float(exact.price)) ** 2)), np.sqrt((relative**2).mean(0)).max()
+    return np.sqrt(np.mean((means[:, 0] - float(exact.price)) ** 2)), np.sqrt(
+        (relative**2).mean(0)
+    ).max()
