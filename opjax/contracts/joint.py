@@ -26,18 +26,20 @@ class Marginal(NamedTuple):
     """One asset's axis on a date: its n `levels`, once for each of m regimes.
 
     Attributes:
-        moves: How often each state is left between two dates of the schedule.
+        moves: How often spot leaves each state between two dates of the schedule.
+        switches: Likewise, how often each regime is left.
         pin: The node that lies on the barrier of a `Watch`; beyond an end if none does.
     """
 
     levels: Float[Array, " n"]
     moves: Float[Array, "m n"]
+    switches: Float[ArrayLike, "#m 1"] = 0.0
     pin: Int[ArrayLike, ""] | None = None
 
     @property
     def smoothing(self) -> Float[Array, "m n"]:
         """Weights that overshoot need the chain to mix between dates, or they would compound."""
-        return jax.lax.stop_gradient(jnp.minimum(5 * self.moves, 1))
+        return jax.lax.stop_gradient(jnp.minimum(5 * (self.moves + self.switches), 1))
 
     def reaches(self, triggers: Float[Array, " layers"]) -> Float[Array, "layers mn"]:
         shape = (triggers.size, *self.moves.shape)

@@ -58,13 +58,17 @@ class Axis(NamedTuple):
             return generator, flow
         return generator.stopped_outside(self.is_inside), flow.stopped_outside(self.is_inside)
 
-    def exit_rates(self, segment: Segments) -> Float[Array, "m n"]:
-        """How fast spot leaves each state."""
-        return Product(self.chain.generator(segment).within).exit_rates()
+    def marginal(self, segment: Segments, spacing: ArrayLike) -> Marginal:
+        """At the end of a `segment`, for dates that lie `spacing` years apart."""
+        generator = self.chain.generator(segment)
+        rates = Product(generator.within).exit_rates()
+        switching = (generator.exit_rates() - rates)[:, :1]
+        levels = self.chain.level(segment.end)
+        return Marginal(levels, spacing * rates, spacing * switching, self.pin)
 
-    def marginal(self, time: ArrayLike, moves: Float[Array, "#m #n"]) -> Marginal:
-        shape = self.chain.regime_start.size, self.chain.nodes.size
-        return Marginal(self.chain.level(time), jnp.broadcast_to(moves, shape), self.pin)
+    def last_marginal(self) -> Marginal:
+        always = jnp.ones((self.chain.regime_start.size, self.chain.nodes.size))
+        return Marginal(self.chain.level(self.horizon), always)
 
     def _row(self, position: Array) -> Float[Array, " mn"]:
         """Values kink at the barrier, so a spot above it is read from above it alone."""

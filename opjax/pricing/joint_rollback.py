@@ -96,9 +96,7 @@ def _rolled_back(plan: JointPlan, terms: Terms) -> Joint:
 
     def happen(event: Event, values: Joint, segment: Segments) -> Joint:
         spacing = _spacing(event, terms.expiry, segment.date)
-        marginals = tuple(
-            axis.marginal(segment.end, spacing * axis.exit_rates(segment)) for axis in axes
-        )
+        marginals = tuple(axis.marginal(segment, spacing) for axis in axes)
         state = JointState(marginals, plan.market, segment.end, segment.date)
         return updated(event.update, state, values)
 
@@ -125,7 +123,7 @@ def _rolled_back(plan: JointPlan, terms: Terms) -> Joint:
         takes_time = segment.length > INSTANT * terms.expiry
         return _only_if(takes_time, across, values, segment)
 
-    marginals = tuple(axis.marginal(terms.expiry, jnp.ones((1, 1))) for axis in axes)
+    marginals = tuple(axis.last_marginal() for axis in axes)
     state = JointState(marginals, plan.market, terms.expiry)
     values = at_expiry(terms, state, [axis.size for axis in axes])
     return _over_live(back, values, plan.timing.segments, plan.level.is_reversible)

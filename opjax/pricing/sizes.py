@@ -227,7 +227,7 @@ def _hybrid_sizes(
     mesh, cuts, instants, work, _ = sizes_for(model.equity, terms, steady, purpose, level, solver)
     mesh = _hybrid_mesh(mesh, work.is_dense, purpose, level, solver)
     is_in_returns = purpose == "return sum"  # each period is then a contract, however short
-    has_kinks = dates.most <= _CLOSE_DATES if is_in_returns else work.has_kinks
+    has_kinks = dates.most <= CLOSE_DATES if is_in_returns else work.has_kinks
     evenly = max([1, *(event.dates.count or 1 for event in dates.dated)])
     stretches = (_EXERCISE_STRETCHES if dates.is_continuous else _ADI_STRETCHES) * level.resolution
     parts, refinement = 1, work.refinement
@@ -242,7 +242,7 @@ def _hybrid_sizes(
         parts, instants = level.size, level.size if dates.is_continuous else 1
         longest, refinement = 1 / (stretches * parts), max(refinement, 1)
     else:  # the dates are so close that cuts matter only in a gap between them
-        cuts = cuts if dates.is_continuous or evenly > _CLOSE_DATES else stretches * level.size // 2
+        cuts = cuts if dates.is_continuous or evenly > CLOSE_DATES else stretches * level.size // 2
         longest = 1 / (stretches if is_in_returns else max(stretches, evenly))
     segments = cuts
     if not dates.is_even:
