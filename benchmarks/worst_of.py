@@ -15,7 +15,7 @@ COUPON, BARRIER = 0.02, 0.6
 # The local vol is its level times (spot / 100)^-SKEW, between the ends.
 LEVELS, SKEW, ENDS = (0.2, 0.25, 0.3, 0.22), 1.2, (0.3, 2.0)
 PRICE_ERROR, DELTA_ERROR = 2e-4, 0.01
-SPOT_BUMP, OTHER_BUMP = 0.02, 0.01
+SPOT_BUMP, OTHER_BUMP = 0.03, 0.01
 BATCH_BITS, MOST_BITS, SCRAMBLES = 11, 20, 8
 
 
@@ -27,7 +27,7 @@ def trade(assets):
 
 
 def _bridge(steps):
-    """The matrix from normals to Brownian increments: the end first, then the widest gap's middle."""
+    """The matrix from normals to Brownian increments: the end first, then each middle."""
     rows, gaps = {0: np.zeros(steps), steps: np.sqrt(steps) * np.eye(steps)[0]}, [(0, steps)]
     for unit in np.eye(steps)[1:]:
         low, high = gaps.pop(0)

@@ -5,7 +5,25 @@ import numpy as np
 import opjax as ox
 
 
-def spot_paths(model, market, expiry, dates, paths=200_000, substeps=1, seed=0):
+def joint_paths(models, matrix, markets, expiry, dates, paths=200_000, substeps=1):
+    """`spot_paths` of one-factor models with correlated Brownian motions, on a last axis."""
+
+    def noises(loadings):
+        common = np.random.default_rng(len(models))
+        while True:
+            yield loadings @ common.standard_normal((len(models), paths))
+
+    each = zip(models, markets, np.linalg.cholesky(matrix), strict=True)
+    return np.stack(
+        [
+            spot_paths(model, market, expiry, dates, paths, substeps, 10 + i, noises(loadings))
+            for i, (model, market, loadings) in enumerate(each)
+        ],
+        axis=-1,
+    )
+
+
+def spot_paths(model, market, expiry, dates, paths=200_000, substeps=1, seed=0, noises=None):
     """Spot today and on `dates` even dates, of shape (dates + 1, paths)."""
     rng, dt = np.random.default_rng(seed), expiry / dates / substeps
     carry = np.diff(market.carry(np.linspace(0, expiry, dates * substeps + 1)))
@@ -14,7 +32,7 @@ def spot_paths(model, market, expiry, dates, paths=200_000, substeps=1, seed=0):
     variance = np.full(paths, numbers.get("v0", 0.0))
     rows = [log]
     for step in range(dates * substeps):
-        noise = rng.standard_normal(paths)
+        noise = rng.standard_normal(paths) if noises is None else next(noises)
         if "v0" in numbers:
             is_levered, time = "leverage" in numbers, (step + 0.5) * dt
             leverage = _local_vol(model.leverage, log, time) if is_levered else 1.0

@@ -16,7 +16,7 @@ from opjax.models.dynamics import Dynamics
 from opjax.models.factor_grids import FactorGrid
 from opjax.models.spread import spread_of
 from opjax.pricing.chains import Chain, log_range, spot_chain
-from opjax.pricing.joint_sizes import CORE, MARGINS, REACH
+from opjax.pricing.joint_sizes import CORE, MARGINS, factor_grid, narrowed
 from opjax.pricing.level import Level
 from opjax.pricing.rollback import reading
 from opjax.pricing.sizes import Mesh
@@ -98,25 +98,25 @@ def make_axis(
     level: Level,
 ) -> Axis:
     anchor = jax.lax.stop_gradient(market.checked_spot)
-    spread = spread_of(dynamics, anchor, horizon)
-    spread = spread._replace(down=REACH * spread.down, up=REACH * spread.up)
+    spread = narrowed(spread_of(dynamics, anchor, horizon), dynamics)
     moves = dynamics.is_scale_free and barrier is None
     lower, upper, width = log_range(spread, *jax.lax.stop_gradient((market, horizon)), moves)
-    pins = [] if barrier is None else [jnp.log(barrier / anchor)]
-    logs, slots = pinned(
+    # With no barrier to take it, a node goes on spot, so that reading the price adds no error.
+    place = jnp.zeros(()) if barrier is None else jnp.log(barrier / anchor)
+    logs, (slot,) = pinned(
         lower,
         upper,
         mesh.cells * level.resolution,
         0.0,
         width * mesh.focus * CORE,
-        [jnp.clip(pin, lower, upper) for pin in pins],
+        [jnp.clip(place, lower, upper)],
         level.size,
         MARGINS[level.size] * level.resolution,
     )
     pin = None
-    if pins:
-        pin = jnp.where(pins[0] <= lower, -1, jnp.where(pins[0] >= upper, logs.size, slots[0]))
-    grid = dynamics.grid(horizon, mesh.factor_nodes)
+    if barrier is not None:
+        pin = jnp.where(place <= lower, -1, jnp.where(place >= upper, logs.size, slot))
+    grid = factor_grid(dynamics, horizon, mesh, level)
     mesh = mesh._replace(is_fixed=not moves)
     chain = spot_chain(dynamics, market, horizon, None, level, mesh, (logs, grid))
     return Axis(dynamics, market, horizon, chain, grid, pin, width)

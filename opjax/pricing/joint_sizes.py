@@ -1,5 +1,6 @@
 """How many nodes and steps several assets get, and which models fit on one lattice at all."""
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -9,7 +10,9 @@ from jaxtyping import Array
 from opjax.errors import check_size
 from opjax.models.assets import CorrelatedAssets
 from opjax.models.dynamics import Dynamics
+from opjax.models.factor_grids import FactorGrid
 from opjax.models.regimes import Regimes
+from opjax.models.spread import Spread
 from opjax.pricing.level import SIZES, Level
 from opjax.pricing.sizes import CLOSE_DATES, Dates, Mesh
 from opjax.pricing.timeline import NO_EVENT, Segments
@@ -18,9 +21,12 @@ _MOST_FACTORS = 4
 # Cells of spot for each unit of detail, by the number of assets. Work grows as the nodes of an axis
 # to the power of that number plus one, and the last two still err by about 1e-4 of a notional.
 _CELLS = {1: 48, 2: 24, 3: 9, 4: 7}
-_CELLS_BESIDE_FACTOR, _FACTOR_CELLS = {1: 16, 2: 9, 3: 7}, 4
+_CELLS_BESIDE_FACTOR, _FACTOR_CELLS = {1: 16, 2: 10, 3: 7}, 4
 # Nodes cost far more than on one asset, so they cover less of its range, and crowd more at spot.
-REACH, CORE = 0.7, 0.35
+_REACH, CORE = 0.7, 0.35
+# A second factor's range is set by its rarest paths. Less is kept of what they add to that of a
+# normal law, which is so many deviations, and the factor itself reaches only so far.
+_FAT_REACH, _NORMAL_RANGE, _FACTOR_DEVIATIONS = 0.2, 4.7, 3.5
 MARGINS = {2: 0, 3: 1, 4: 2}  # nodes beyond each end, which grow so that a range too narrow shows
 _COPIES = 8  # of the values, held at once by a step
 
@@ -44,6 +50,23 @@ def why_not_joint(model: CorrelatedAssets) -> str | None:
         if own.is_pure_jump or own.today.clock is not None:
             return f"`models[{i}]` only jumps and has no Brownian motion to correlate"
     return None
+
+
+def narrowed(spread: Spread, dynamics: Dynamics) -> Spread:
+    """The range of one asset among several, from the one that it would have alone."""
+
+    def kept(side: Array) -> Array:
+        if not dynamics.has_factor or dynamics.has_dense_jumps:
+            return _REACH * side
+        normal = jnp.minimum(side, _NORMAL_RANGE * spread.width)
+        return _REACH * normal + _FAT_REACH * (side - normal)
+
+    return spread._replace(down=kept(spread.down), up=kept(spread.up))
+
+
+def factor_grid(dynamics: Dynamics, horizon: Array, mesh: Mesh, level: Level) -> FactorGrid | None:
+    deviations = _FACTOR_DEVIATIONS + dynamics.has_wide_factor + math.log2(level.resolution)
+    return dynamics.grid(horizon, mesh.factor_nodes, None, deviations)
 
 
 def joint_mesh(each: list[Dynamics], columns: int, level: Level) -> Mesh:

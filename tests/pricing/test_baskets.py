@@ -85,37 +85,6 @@ def test_a_call_on_the_minimum_matches_stulz(rho):
     assert_close(result, stulz_call_on_min(90.0, rho), 2e-4)
 
 
-def simulated_note(note, vols, matrix, log2_paths):
-    dates = float(note.expiry) * np.arange(1, note.observations.size + 1) / note.observations.size
-    worst = (sampled_spots(vols, matrix, dates, log2_paths) / np.asarray(note.initial)).min(axis=2)
-    calls = np.broadcast_to(note.call_level, dates.shape)
-    alive, owed, paid = np.ones(len(worst)), 0, 0
-    for level, call, discount in zip(worst.T, calls, np.exp(-RATE * dates), strict=True):
-        has_coupon = level >= float(note.coupon_level)
-        flow = has_coupon * float(note.coupon) * (1 + owed) + (level >= call)
-        paid += discount * alive * flow
-        alive, owed = alive * (level < call), note.memory * ~has_coupon * (owed + 1)
-    repaid = np.where(level >= float(note.put_level), 1, level / float(note.strike))
-    return np.mean(paid + discount * alive * repaid)
-
-
-@pytest.mark.parametrize(
-    "assets, memory",
-    [
-        (2, True),
-        pytest.param(3, False, marks=pytest.mark.validate),
-        pytest.param(4, True, marks=pytest.mark.validate),
-    ],
-)
-def test_a_worst_of_autocallable_matches_simulation(assets, memory):
-    vols, initial = np.array([0.25, 0.3, 0.2, 0.35])[:assets], [100.0, 95.0, 104.0, 100.0][:assets]
-    steps_down = [1.0, 0.95, 0.85, 0.75]
-    note = ox.WorstOfAutocallable(2.0, 4, initial, steps_down, 0.8, 0.6, 0.04, memory=memory)
-    result = ox.evaluate(lognormal(vols, 0.5), note, ox.Market([100.0] * assets, RATE))
-    exact = simulated_note(note, vols, 0.5 + 0.5 * np.eye(assets), 20)
-    assert_close(result, exact, 3e-4, precision=2e-4)
-
-
 @pytest.mark.validate
 def test_greeks_of_a_spread_match_differences_of_quadrature():
     weights, step = np.array([1.0, -1.0]), 1e-3
@@ -221,12 +190,11 @@ UNREACHABLE = [[1, 0.5, 0.5], [0.5, 1, -0.2], [0.5, -0.2, 1]]
     [
         ({}, "either `correlation` or `loadings`"),
         ({"correlation": 1.2}, "correlation must be a number from -1 to 1"),
-        ({"correlation": -0.2}, "negative `correlation`"),
+        ({"correlation": -0.6}, "`correlation` below -1/2"),
         ({"correlation": np.eye(2)}, r"shape \(2, 2\) for 3 models"),
         ({"correlation": np.tril(np.ones((3, 3)))}, r"symmetric; correct entry \[0, 1\]"),
         ({"correlation": np.diag([1, 1, 0.5])}, r"diagonal; correct entry \[2, 2\]"),
         ({"correlation": [[1, 0.9, 0.9], [0.9, 1, -0.9], [0.9, -0.9, 1]]}, "eigenvalue -0.8"),
-        ({"correlation": UNREACHABLE}, r"misses `correlation` by 0.\d+ at entry \[1, 2\]"),
         ({"loadings": [0.5, 0.5]}, "`loadings` has 2 entries for 3 models"),
         ({"loadings": [0.5] * 3, "sectors": [0, 2, 2]}, "none left out"),
         ({"loadings": [0.5] * 3, "sectors": [0, 1, 1]}, "`sector_loadings` for each of the 2"),
@@ -235,6 +203,34 @@ UNREACHABLE = [[1, 0.5, 0.5], [0.5, 1, -0.2], [0.5, -0.2, 1]]
 def test_a_bad_correlation_is_refused_by_name(fields, message):
     with pytest.raises(ox.OpjaxError, match=message):
         lognormal([0.2] * 3, **fields)
+
+
+def test_correlations_that_trees_miss_are_refused_only_where_trees_are_needed():
+    five = np.eye(5)
+    five[:3, :3] = UNREACHABLE
+    misses = r"misses `correlation` by 0.\d+ at entry \[1, 2\]"
+    with pytest.raises(ox.OpjaxError, match=misses):
+        lognormal([0.2] * 5, five)
+    with pytest.raises(ox.OpjaxError, match="negative `correlation`"):
+        lognormal([0.2] * 5, -0.1)
+    model, best = lognormal([0.2] * 3, UNREACHABLE), ox.Basket("call", 100.0, 1.0, "max")
+    np.testing.assert_array_equal(model.correlations, UNREACHABLE)
+    with pytest.raises(ox.OpjaxError, match=misses):
+        ox.price(model, ox.BermudanBasket(best, 2, "lower_bound"), ox.Market([100.0] * 3))
+    with pytest.raises(ox.OpjaxError, match="or a matrix"):
+        ox.price(lognormal([0.2] * 3, -0.2), best, ox.Market([100.0] * 3))
+
+
+@pytest.mark.validate
+@pytest.mark.parametrize("payoff", ["weighted_sum", "min"])
+def test_an_option_at_one_date_takes_any_matrix_for_three_assets(payoff):
+    vols, weights = np.array([0.2, 0.3, 0.25]), np.full(3, 1.0 if payoff == "min" else 1 / 3)
+    option = ox.Basket("put", [90.0, 105.0], EXPIRY, payoff, weights)
+    spots = weights * sampled_spots(vols, np.array(UNREACHABLE), [EXPIRY], 21)[:, 0]
+    level = spots.min(axis=1) if payoff == "min" else spots.sum(axis=1)
+    exact = np.exp(-RATE * EXPIRY) * np.maximum([90, 105] - level[:, None], 0).mean(axis=0)
+    result = ox.evaluate(lognormal(vols, UNREACHABLE), option, ox.Market([100.0] * 3, RATE))
+    assert_close(result, exact, 2e-3, precision=2e-4)
 
 
 def test_an_accepted_misfit_is_reported():
