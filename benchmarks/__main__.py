@@ -12,6 +12,7 @@ PARTS = (
     "finite_differences",
     "simulation",
     "conditioning",
+    "worst_of",
     "calibration",
     "smile_models",
     "rates",

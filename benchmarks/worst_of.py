@@ -2,6 +2,8 @@
 
 import functools
 import itertools
+import json
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +11,7 @@ import numpy as np
 from scipy.stats import qmc
 
 import opjax as ox
+from benchmarks.timing import Timing, in_fresh_process, peak_gigabytes, row, timed
 
 EXPIRY, DATES, RATE, CORRELATION = 3.0, 12, 0.02, 0.6
 COUPON, BARRIER = 0.02, 0.6
@@ -16,7 +19,7 @@ COUPON, BARRIER = 0.02, 0.6
 LEVELS, SKEW, ENDS = (0.2, 0.25, 0.3, 0.22), 1.2, (0.3, 2.0)
 PRICE_ERROR, DELTA_ERROR = 2e-4, 0.01
 SPOT_BUMP, OTHER_BUMP = 0.03, 0.01
-BATCH_BITS, MOST_BITS, SCRAMBLES = 11, 20, 8
+BATCH_BITS, MOST_BITS, SCRAMBLES = 11, 22, 8
 
 
 def trade(assets):
@@ -128,3 +131,66 @@ def _misses(means, exact):
     return np.sqrt(np.mean((means[:, 0] - float(exact.price)) ** 2)), np.sqrt(
         (relative**2).mean(0)
     ).max()
+
+
+def _least_work(exact):
+    """The fewest steps to a period and bits of paths that meet both errors, and their misses."""
+    for substeps in (2, 3, 4, 6, 8):
+        points = [_sobol(3 * DATES * substeps, MOST_BITS, seed) for seed in range(SCRAMBLES)]
+        means, done = np.zeros((SCRAMBLES, 0, len(_scenarios(3)[1]))), 0
+        for bits in range(16, MOST_BITS + 1):
+            due = slice(done, done := 2 ** (bits - BATCH_BITS))
+            more = [simulated(first, turns[due], 3, substeps) for first, turns in points]
+            means = np.concatenate([means, more], axis=1)
+            misses, prices = _misses(means.mean(axis=1), exact), means[..., 0].mean(axis=1)
+            if misses[0] <= PRICE_ERROR and misses[1] <= DELTA_ERROR:
+                return substeps, bits, misses
+            noise = 3 * prices.std(ddof=1) / np.sqrt(SCRAMBLES)
+            if abs(prices.mean() - float(exact.price)) > PRICE_ERROR + noise:
+                break  # no number of paths would mend the bias of so few steps
+    raise RuntimeError("the simulation did not reach the errors")
+
+
+def _own(assets):
+    """opjax's figures, in a process that has done nothing else."""
+    timing = timed(ox.risk, *trade(assets), repeats=5 if assets == 3 else 1)
+    report = timing.result
+    return {
+        "first": timing.first,
+        "best": timing.best,
+        "price": float(report.price),
+        "delta": report.delta.tolist(),
+        "error": float(report.error),
+        "gigabytes": peak_gigabytes(),
+    }
+
+
+def run():
+    three, exact = in_fresh_process(__name__, 3), ox.risk(*trade(3), resolution=2)
+    substeps, bits, misses = _least_work(exact)
+    peer = timed(simulated, *_sobol(3 * DATES * substeps, bits, 0), 3, substeps, repeats=2)
+    delta_miss = abs(np.array(three["delta"]) / exact.delta - 1).max()
+    yield row(
+        "worst-of autocallable on 3 local vols, with all risk",
+        Timing(None, three["first"], three["best"]),
+        abs(three["price"] - float(exact.price)),
+        f"Sobol points, {2**bits:,} paths of {DATES * substeps} steps, missing by {misses[0]:.0e} "
+        f"and {misses[1]:.1%}",
+        peer.best,
+        "10x faster at 2e-4 and 1% on deltas, in under 2 GB",
+        note=f"deltas within {delta_miss:.2%}; {three['gigabytes']:.1f} GB",
+    )
+    four = in_fresh_process(__name__, 4)
+    yield row(
+        "the same on 4",
+        Timing(None, four["first"], four["best"]),
+        four["error"],
+        None,
+        None,
+        "under 4 GB",
+        note=f"the error is its own estimate; {four['gigabytes']:.1f} GB",
+    )
+
+
+if __name__ == "__main__":
+    print(json.dumps(_own(int(sys.argv[1]))))
