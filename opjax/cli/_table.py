@@ -23,7 +23,8 @@ def supported(value: float, error: float) -> str:
 def _text(name: str, value: Any, error: Any) -> str:
     if isinstance(value, list):
         errors = error if isinstance(error, list) else [error] * len(value)
-        return " ".join(_text(name, *pair) for pair in zip(value, errors, strict=True))
+        between = "; " if value and isinstance(value[0], list) else " "  # the rows of a matrix
+        return between.join(_text(name, *pair) for pair in zip(value, errors, strict=True))
     if name == "id" or value == "":
         return printable(value)
     if name.endswith("error"):

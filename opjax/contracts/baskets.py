@@ -93,7 +93,7 @@ class BermudanBasket(AbstractJointProduct):
         return state.maximum(self._gain(state), 0.0)
 
     def updated_values(self, state: JointState, values: JointValues) -> JointValues:
-        """The values just before an earlier date, from those just after it."""
+        """The values just before an exercise date, from those just after it."""
         is_early = state.index < self.exercise_dates.size - 1
         return jnp.where(is_early, state.maximum(self._gain(state), values), values)
 

@@ -33,17 +33,17 @@ class Flow(NamedTuple):
         noise: Float[Array, "m n"],
         coupling: Float[Array, "m m"] | None,
     ) -> "Flow":
-        """That of `noise` d/dx. It stops at the nodes whose neighbours would pass an end."""
-        far, place = _far(coupling), np.arange(nodes.size)
-        is_inner = np.minimum(place, place[::-1]) > (far > 0)
-        spans = jnp.where(is_inner, _differences(nodes[:, None], far=far)[:, 0], np.inf)
+        """That of `noise` d/dx, which stops at the two ends."""
+        spans = _differences(nodes[:, None], far=_far(coupling), is_transposed=False)[:, 0]
+        spans = jnp.where(_is_inner(nodes.size, 1), spans, np.inf)
         return cls(noise / spans[None], coupling)
 
     def stopped_outside(self, moves: Array) -> "Flow":
         return self._replace(speeds=jnp.where(moves[None], self.speeds, 0))
 
     def apply(self, values: Blocks) -> Blocks:
-        moved = _scaled(self.speeds, _difference.bind(values, far=_far(self.coupling)))
+        change = _difference.bind(values, far=_far(self.coupling), is_transposed=False)
+        moved = _scaled(self.speeds, change)
         if self.coupling is None:
             return moved
         return moved + jax.vmap(functools.partial(across, self.coupling))(values)
@@ -54,22 +54,40 @@ def _far(coupling: Array | None) -> float:
     return _MATCHED if coupling is None else 0.0
 
 
-def _differences(values: Float[Array, "... n after"], *, far: float) -> Array:
+def _is_inner(size: int, margin: int) -> np.ndarray:
+    return (np.arange(size) >= margin) & (np.arange(size) < size - margin)
+
+
+def _differences(values: Float[Array, "... n after"], *, far: float, is_transposed: bool) -> Array:
+    """The difference across each node, less `far` of that across two, where there are two."""
+    size = values.shape[-2]
     padded = jnp.pad(values, [(0, 0)] * (values.ndim - 2) + [(2, 2), (0, 0)])
-    near = padded[..., 3:-1, :] - padded[..., 1:-3, :]
-    return near - far * (padded[..., 4:, :] - padded[..., :-4, :]) if far else near
+    weights = np.pad(far * _is_inner(size, 2), 2).astype(values.dtype)
+    weights = weights.reshape(*[1] * (values.ndim - 2), -1, 1)
+    near, above, below = (
+        padded[..., 3:-1, :] - padded[..., 1:-3, :],
+        padded[..., 4:, :],
+        padded[..., :-4, :],
+    )
+    if is_transposed:
+        return weights[..., 4:, :] * above - weights[..., :-4, :] * below - near if far else -near
+    return near - weights[..., 2:-2, :] * (above - below) if far else near
 
 
-def _batched(operands: tuple[Array], axes: tuple[int], *, far: float) -> tuple[Array, int]:
-    return _difference.bind(jnp.moveaxis(operands[0], axes[0], 0), far=far), 0
+def _transpose(change: Array, _: Any, *, far: float, is_transposed: bool) -> list[Array]:
+    return [_difference.bind(change, far=far, is_transposed=not is_transposed)]
 
 
-# A primitive, so that its transpose is its negative. JAX's own takes three times as long.
+def _batched(operands: tuple[Array], axes: tuple[int], **options: Any) -> tuple[Array, int]:
+    return _difference.bind(jnp.moveaxis(operands[0], axes[0], 0), **options), 0
+
+
+# A primitive, so that its transpose is a stencil too. JAX's own takes three times as long.
 _difference = Primitive("opjax_central_difference")
 _difference.def_impl(_differences)
-_difference.def_abstract_eval(lambda values, *, far: values)
+_difference.def_abstract_eval(lambda values, **options: values)
 mlir.register_lowering(_difference, mlir.lower_fun(_differences, multiple_results=False))
-ad.deflinear2(_difference, lambda change, _, *, far: [-_difference.bind(change, far=far)])
+ad.deflinear2(_difference, _transpose)
 batching.primitive_batchers[_difference] = _batched
 
 

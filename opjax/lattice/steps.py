@@ -8,6 +8,8 @@ from jaxtyping import Array, ArrayLike, Float
 
 from opjax._promotion import broadcasting
 
+_TIE = 1024  # round-offs of a cell's width
+
 
 def smooth_step(
     gap: Float[Array, "*shape"], axis: int = 0, strength: ArrayLike = 1.0
@@ -59,6 +61,9 @@ def _corrected_step(gap: Array, axis: int, strength: ArrayLike) -> Array:
         widths = [(count, count) if i == axis else (0, 0) for i in range(gap.ndim)]
         return jnp.pad(array, widths, mode=mode)
 
+    # XLA may round a gap differently in each of its uses, so a tie is moved clear of round-off.
+    cell = jax.lax.stop_gradient(cut(gap, size // 2, 1) - cut(gap, size // 2 - 1, 1))
+    gap = gap - _TIE * float(jnp.finfo(gap.dtype).eps) * jnp.abs(cell)
     left, right = cut(gap, 0, size - 1), cut(gap, 1, size - 1)
     crossing = (right > 0).astype(gap.dtype) - (left > 0).astype(gap.dtype)
     rise = jnp.where(crossing == 0, 1, right - left)

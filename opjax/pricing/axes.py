@@ -111,7 +111,7 @@ def make_axis(
         width * mesh.focus * CORE,
         [jnp.clip(place, lower, upper)],
         level.size,
-        MARGINS[level.size] * level.resolution,
+        MARGINS[level.size],
     )
     pin = None
     if barrier is not None:

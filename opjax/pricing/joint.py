@@ -29,15 +29,33 @@ def follows_each_asset(contract: object) -> bool:
     return isinstance(contract, AbstractJointProduct) and not is_bound
 
 
-def approximation(model: object, contract: object) -> str | None:
+def _is_gaussian(model: CorrelatedAssets, market: Market) -> bool:
+    """Whether each spot is a function of its Brownian motion, so that the copula is exact."""
+    return market.dividends is None and all(
+        Dynamics(asset).is_lognormal and not asset.breaks().size for asset in model.models
+    )
+
+
+def _has_kernels(model: CorrelatedAssets, terms: Terms, market: Market) -> bool:
+    """Where both are exact, the lattice of scores converges faster, but it holds no barrier."""
+    is_plain = terms.knock is None and not any(
+        isinstance(event, Watch) or event.dates.size > CLOSE_DATES for event in terms.events
+    )
+    return why_not_joint(model) is None and not (is_plain and _is_gaussian(model, market))
+
+
+def approximation(model: object, contract: object, market: Market) -> str | None:
     """What to tell of a price in which the assets do not keep their own laws of paths."""
     if not (isinstance(model, CorrelatedAssets) and isinstance(contract, AbstractJointProduct)):
         return None
     if follows_each_asset(contract):
         reason = why_not_joint(model) if len(model.models) <= MOST_ASSETS else None
     else:
-        is_exact = all(Dynamics(asset).is_lognormal for asset in model.models)
-        reason = None if is_exact else 'rule="lower_bound" follows only the common factor'
+        reason = (
+            None
+            if _is_gaussian(model, market)
+            else 'rule="lower_bound" follows only the common factor'
+        )
     return reason and (
         f"{type(contract).__name__} is priced by the Gaussian copula approximation, since "
         f"{reason}. Each asset keeps its law at every date but not its law of paths, which can "
@@ -83,7 +101,7 @@ def joint_price(
         return LevelPrice(exercised_on_factor(model, contract, market, level, elapsed))
     terms = contract.terms(market, level.detail)
     _check_terms(model, contract, terms)
-    has_kernels = why_not_joint(model) is None
+    has_kernels = _has_kernels(model, terms, market)
     columns = (joint_columns if has_kernels else copula_columns)(
         model, terms, market, level, elapsed
     )

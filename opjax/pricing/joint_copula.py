@@ -1,7 +1,8 @@
 """Several assets under a Gaussian copula, on a lattice of normal scores.
 
 Over several dates each asset is then a rising function of one Brownian motion, which keeps its law
-at every date but not its law of paths. That serves only where it cannot move by its own kernel.
+at every date. Under Black-Scholes that is its own kernel. Otherwise it loses its law of paths, and
+serves only where there are too many factors for the kernels.
 """
 
 import functools
@@ -22,13 +23,14 @@ from opjax.errors import check_size
 from opjax.market import Market
 from opjax.models.assets import CorrelatedAssets, given_correlations
 from opjax.paths.induction import backward_induction
-from opjax.pricing.joint_rollback import INSTANT, at_expiry, discounted, updated
+from opjax.pricing.joint_rollback import INSTANT, at_expiry, discounted_over, updated
 from opjax.pricing.level import SIZES, Level
 from opjax.pricing.marginals import spots_by_score
 from opjax.pricing.timeline import Segments, merged_segments
 
 # By the number of assets: cells on each axis for each unit of detail, and reach in deviations.
 _LATTICES = {1: (128, 6.0), 2: (64, 5.5), 3: (20, 4.8), 4: (8, 4.2)}
+_FINEST = {3: 4, 4: 2}
 
 
 def _lattice(model: CorrelatedAssets, columns: int, level: Level) -> JointLattice:
@@ -80,7 +82,7 @@ def copula_columns(
         is_first = segment.start <= INSTANT * terms.expiry  # its move is left to `lattice.mean`
         start = jnp.where(is_first, segment.end, segment.start)
         values = lattice.expect(values, (start - now) / (segment.end - now))
-        return discounted(terms, market, segment, values)
+        return discounted_over(terms, market, segment, values)
 
     def back(values: Joint, date: tuple[Array, Segments]) -> tuple[Joint, None]:
         return jax.lax.cond(date[0], across, lambda v, _: v, values, date[1]), None
@@ -96,6 +98,8 @@ def copula_basket(
     model: CorrelatedAssets, option: Basket, market: Market, level: Level, elapsed: Array | None
 ) -> Float[Array, " strikes"]:
     """An option at one date, under any correlation matrix. There the copula is the model."""
+    # This is traced even where trees serve instead, so it must fit at any resolution.
+    level = level._replace(resolution=min(level.resolution, _FINEST[len(model.models)]))
     lattice, now = _lattice(model, 1, level), 0.0 if elapsed is None else elapsed
     spots = _spots(model, market, lattice, level, elapsed, option.expiry)
     state = _state(spots, market, option.expiry, jnp.zeros((), int))

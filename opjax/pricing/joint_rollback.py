@@ -38,7 +38,7 @@ def at_expiry(terms: Terms, state: JointState, sizes: list[int]) -> Joint:
     return updated(lambda at, _: terms.final(at), state, jnp.zeros((terms.memory, *sizes)))
 
 
-def discounted(terms: Terms, market: Market, segment: Segments, values: Joint) -> Joint:
+def discounted_over(terms: Terms, market: Market, segment: Segments, values: Joint) -> Joint:
     discount = market.discount(segment.end) / market.discount(segment.start)
     if terms.spreads is not None:
         discount = discount * jnp.exp(-segment.length * terms.spreads)
@@ -108,7 +108,9 @@ def _rolled_back(plan: JointPlan, terms: Terms) -> Joint:
             is_large = count * _ARRAYS_IN_A_STEP * values.size > 2 * _STORED
             return conditioned(kernels, flows, plan.correlations, step, count, values, is_large)
 
-        return discounted(terms, plan.market, segment, _moved(plan, terms, segment, move, values))
+        return discounted_over(
+            terms, plan.market, segment, _moved(plan, terms, segment, move, values)
+        )
 
     branches: list = [
         _unchanged,
@@ -116,12 +118,17 @@ def _rolled_back(plan: JointPlan, terms: Terms) -> Joint:
         *(functools.partial(happen, event) for event in terms.events),
     ]
 
+    # A derivative may move a listed date off another, and then needs the empty segment between.
+    is_listed = plan.dividends or any(event.dates.times is not None for event in terms.events)
+    may_part = is_listed and plan.level.is_reversible
+
     def back(values: Joint, segment: Segments) -> Joint:
         # Today's events wait until the spots are known.
         due = jnp.where(segment.end > 0, segment.event + 1, 0)
         values = jax.lax.switch(due, branches, values, segment)
-        takes_time = segment.length > INSTANT * terms.expiry
-        return _only_if(takes_time, across, values, segment)
+        if may_part:
+            return across(values, segment)
+        return _only_if(segment.length > INSTANT * terms.expiry, across, values, segment)
 
     marginals = tuple(axis.last_marginal() for axis in axes)
     state = JointState(marginals, plan.market, terms.expiry)

@@ -28,7 +28,7 @@ _REACH, CORE = 0.7, 0.35
 # normal law, which is so many deviations, and the factor itself reaches only so far.
 _FAT_REACH, _NORMAL_RANGE, _FACTOR_DEVIATIONS = 0.2, 4.7, 3.5
 MARGINS = {2: 0, 3: 1, 4: 2}  # nodes beyond each end, which grow so that a range too narrow shows
-_COPIES = 8  # of the values, held at once by a step
+_COPIES = 4  # of the values, held at once by a step
 
 _STRETCHES = 12  # of the life; each is crossed in a step for each unit of detail
 _CLOSE_SHARE = 2  # with close dates each step is a segment, and at most half as long
@@ -73,7 +73,7 @@ def joint_mesh(each: list[Dynamics], columns: int, level: Level) -> Mesh:
     """That of every asset. If the finest level would not fit, all are refused."""
     cells = (_CELLS_BESIDE_FACTOR if _factors(each) > len(each) else _CELLS)[len(each)]
     finest = SIZES[-1] * level.resolution
-    nodes = cells * finest + 1 + 2 * MARGINS[SIZES[-1]] * level.resolution
+    nodes = cells * finest + 1 + 2 * MARGINS[SIZES[-1]]
 
     def regimes(own: Dynamics) -> int:
         second = own.today.regimes
@@ -84,7 +84,7 @@ def joint_mesh(each: list[Dynamics], columns: int, level: Level) -> Mesh:
     states = [nodes * regimes(own) for own in each]
     remedy = "lower `resolution`, or use fewer assets, regimes or columns of memory"
     check_size("the joint lattice", (_COPIES, columns, *states), remedy)
-    check_size("an asset's kernel", (_COPIES, max(states), max(states)), remedy)
+    check_size("an asset's kernel", (2 * _COPIES, max(states), max(states)), remedy)
     return Mesh(cells, _FACTOR_CELLS * level.detail + 1)
 
 

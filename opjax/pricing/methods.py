@@ -113,5 +113,5 @@ def check_pairing(model: Any, contract: Any, market: Any) -> None:
     for holds, complaint in method_for(contract).rules(model, contract, market):
         if not is_traced(holds) and not np.all(holds):
             raise OpjaxError(complaint)
-    if note := approximation(model, contract):
+    if note := approximation(model, contract, market):
         warnings.warn(note, stacklevel=5)

@@ -217,7 +217,7 @@ def book_rows(
             first, used = _valuation(figures), figures["_resolution"]
             finer = refined(first, *_arguments(trade), tolerance, used, solver)
             figures = figures | _figures(finer)
-        notes = rough_note(_valuation(figures)), approximation(trade.model, trade.contract)
+        notes = rough_note(_valuation(figures)), approximation(*_arguments(trade))
         if any(notes):
             figures = figures | {"warning": "; ".join(filter(None, notes))}
         if trade.quantity is not None:

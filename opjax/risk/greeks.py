@@ -16,7 +16,7 @@ from opjax._programs import compiled
 from opjax.contracts.terms import AbstractContract
 from opjax.lattice.richardson import LevelPrice
 from opjax.market import Curve, Market
-from opjax.models.assets import with_own_shifts
+from opjax.models.assets import CorrelatedAssets, with_own_shifts
 from opjax.models.base import AbstractModel
 from opjax.pricing.bounds import bounded, first_within_bounds
 from opjax.pricing.joint import follows_each_asset
@@ -161,7 +161,7 @@ def _differentiated(
 
     def with_gamma(shifts: dict, held: tuple[Any, Market]) -> tuple[Array, tuple]:
         moved: tuple[AbstractModel, Market]
-        if has_spots:
+        if "vegas" in shifts:
             vols = shifts["both"][0] + shifts["vegas"]
             own = with_own_shifts(held[0], vols, shifts.get("cegas"))
             moved = own, with_rate_shift(held[1], shifts["both"][1])
@@ -181,8 +181,8 @@ def _differentiated(
 
     def first_order(spot: Array | None) -> tuple[Array, tuple]:
         shifts = {"both": jnp.array([vol, 0.0])}
-        if has_spots:
-            assets = market.checked_spot.size
+        if isinstance(model, CorrelatedAssets):
+            assets = len(model.models)
             shifts["vegas"] = jnp.zeros(assets)
             shifts |= {"cegas": jnp.zeros((assets, assets))} if to_pairs else {}
         arguments = shifts, (model, at_spot(market, spot))

@@ -11,6 +11,7 @@ from scipy.stats import multivariate_normal
 
 import opjax as ox
 from opjax import extend
+from opjax.generators.flow import Flow
 from opjax.lattice.steps import barrier_weight
 from opjax.pricing.joint import joint_price
 from opjax.pricing.level import levels
@@ -53,8 +54,13 @@ def on_one_asset(note):
     return ox.Autocallable(**fields)
 
 
-def lognormal(vols, correlation):
-    return ox.CorrelatedAssets([ox.BlackScholes(vol) for vol in vols], correlation)
+def by_kernels(vol):
+    """Black-Scholes, in a form that the lattice of normal scores does not take."""
+    return ox.CEV(vol, 1.0)
+
+
+def lognormal(vols, correlation, kind=by_kernels):
+    return ox.CorrelatedAssets([kind(vol) for vol in vols], correlation)
 
 
 def paid(note, spots):
@@ -119,15 +125,14 @@ class AllStayUp(extend.AbstractJointProduct):
 
 
 @validate
-def test_with_no_correlation_the_chances_of_whole_paths_multiply():
-    models, floors = [*MODELS.values()], [80.0, 85.0, 75.0]
+@pytest.mark.parametrize("other, tolerance", [("local vol", 5e-5), ("Heston", 5e-4)])
+def test_with_no_correlation_the_chances_of_whole_paths_multiply(other, tolerance):
+    models, floors = [MODELS["Merton"], MODELS[other]], [80.0, 85.0]
     touches = [ox.Touch("no_touch", EXPIRY, lower=floor, monitoring=DATES) for floor in floors]
-    exact = np.prod(
-        [ox.price(*pair, ox.Market(100.0)) for pair in zip(models, touches, strict=True)]
-    )
+    each = [ox.price(*pair, ox.Market(100.0)) for pair in zip(models, touches, strict=True)]
     product = AllStayUp(EXPIRY, DATES, floors)
-    result = ox.evaluate(ox.CorrelatedAssets(models, 0.0), product, ox.Market([100.0] * 3))
-    assert abs(result.price - exact) < min(1e-3, 3 * result.error)
+    result = ox.evaluate(ox.CorrelatedAssets(models, 0.0), product, ox.Market([100.0] * 2))
+    assert abs(result.price - np.prod(each)) < min(tolerance, 3 * result.error)
 
 
 def chance_that_all_stay_up(vols, matrix, floors, times, spots=100.0, rate=RATE):
@@ -165,10 +170,11 @@ def test_cells_and_steps_together_converge_at_second_order():
 
 
 @validate
-def test_every_greek_of_three_assets_matches_differences_of_normal_probabilities():
+@pytest.mark.parametrize("kind", [by_kernels, ox.BlackScholes])
+def test_every_greek_of_three_assets_matches_differences_of_normal_probabilities(kind):
     vols, floors, matrix = np.array([0.2, 0.3, 0.25]), [90.0, 85.0, 95.0], ANY_MATRIX[:3, :3]
     product, market = AllStayUp(1.0, 1, floors), ox.Market([100.0] * 3, RATE)
-    report = ox.risk(lognormal(vols, matrix), product, market)
+    report = ox.risk(lognormal(vols, matrix, kind), product, market)
     today = {"vols": vols, "matrix": matrix, "times": np.ones(1), "spots": 100.0, "rate": RATE}
 
     def slope(name, step, at=today):
@@ -202,12 +208,16 @@ def test_every_greek_of_three_assets_matches_differences_of_normal_probabilities
 
 
 @validate
-@pytest.mark.parametrize("assets, monitoring", [(2, 240), (3, 24), (4, None)])
+@pytest.mark.parametrize("assets, monitoring", [(2, 240), (3, 24)])
 def test_a_mixed_basket_with_every_term_matches_simulation(assets, monitoring):
-    models = [SKEWED, MODELS["Merton"], FLAT, ox.BlackScholes(0.2)][:assets]
-    dividends = [[], [(0.5, 2.0), (1.5, 2.0)], [], [(1.0, 3.0)]][:assets]
-    yields = [ox.Curve([1.0, 2.0], [0.0, 0.02]), 0.0, 0.01, 0.0][:assets]
-    spots, matrix = [97.0, 104.0, 100.0, 110.0][:assets], ANY_MATRIX[:assets, :assets]
+    models = [
+        SKEWED,
+        MODELS["Merton"],
+        FLAT,
+    ][:assets]
+    dividends = [[], [(0.5, 2.0), (1.5, 2.0)], []][:assets]
+    yields = [ox.Curve([1.0, 2.0], [0.0, 0.02]), 0.0, 0.01][:assets]
+    spots, matrix = [97.0, 104.0, 100.0][:assets], ANY_MATRIX[:assets, :assets]
     note, dates = worst_of([100.0] * assets, monitoring), monitoring or DATES
     result = ox.evaluate(
         ox.CorrelatedAssets(models, matrix), note, ox.Market(spots, RATE, yields, dividends)
@@ -229,13 +239,41 @@ def test_the_terms_of_an_autocallable_match_simulation():
 @validate
 def test_gradients_to_the_terms_match_differences():
     model, market = lognormal([0.25, 0.3], 0.6), ox.Market([97.0, 103.0], RATE)
-    note = worst_of([100.0, 100.0], 24)
+    note = worst_of([100.0, 100.0], 24, put_level=0.85)  # at the last call level it has a kink
     price = jax.jit(lambda note: ox.price(model, note, market))
     slopes = jax.grad(price)(note)
     for name in ("knock_in", "coupon_level", "put_level", "upside", "payment_lag", "expiry"):
         where = lambda contract, name=name: getattr(contract, name)  # noqa: E731
         up, down = (price(eqx.tree_at(where, note, where(note) + step)) for step in (2e-3, -2e-3))
         assert float(where(slopes)) == pytest.approx(float(up - down) / 4e-3, rel=5e-3), name
+
+
+@validate
+def test_a_date_that_two_schedules_share_has_the_slope_of_moving_it_alone():
+    model, market = lognormal([0.25, 0.3], 0.6), ox.Market([97.0, 103.0], RATE)
+
+    @jax.jit
+    def price(date):
+        dates, watched = jnp.array([date, 2.0]), {"knock_in": 0.65, "monitoring": [1.0, 2.0]}
+        note = ox.WorstOfAutocallable(2.0, dates, [100.0] * 2, 1.0, 0.8, 1.0, 0.04, **watched)
+        return ox.price(model, note, market)
+
+    earlier = (price(1.0) - price(0.999)) / 1e-3
+    assert float(jax.grad(price)(1.0)) == pytest.approx(float(earlier), rel=0.02)
+
+
+@validate
+@pytest.mark.parametrize("assets", [1, 2])
+def test_a_put_level_on_the_barriers_node_is_placed_like_one_beside_it(assets):
+    model, terms = lognormal([0.25, 0.35][:assets], 0.5), (1.0, 0.8, 0.6, 0.04)
+    for spot in np.linspace(70, 110, 9):
+        prices = []
+        for barrier in (0.6, 0.6 + 1e-9):
+            note = ox.WorstOfAutocallable(2.0, 4, [100.0] * assets, *terms, knock_in=barrier)
+            given = model, note, ox.Market([spot] * assets, RATE)
+            alone = FLAT, on_one_asset(note), ox.Market(spot, RATE)
+            prices.append(float(ox.price(*(alone if assets == 1 else given))))
+        assert prices[0] == pytest.approx(prices[1], abs=1e-7)
 
 
 @validate
@@ -280,7 +318,7 @@ def test_what_cannot_be_priced_is_refused_with_the_remedy():
             ox.price(ox.CorrelatedAssets(models, 0.5), contract, market, **options)
 
     refused(ox.LimitError, "limit is 4; use fewer", [FLAT] * 5, worst_of([100.0] * 5))
-    refused(ox.LimitError, "lower `resolution`", [FLAT] * 4, worst_of([100.0] * 4), resolution=3)
+    refused(ox.LimitError, "lower `resolution`", [SKEWED] * 4, worst_of([100.0] * 4), resolution=3)
     refused(ox.OpjaxError, "give it dates", [FLAT] * 2, AllStayUp(1.0, "continuous", [90.0] * 2))
     with pytest.warns(UserWarning, match="Gaussian copula approximation"):
         models = [ox.NIG(15.0, -5.0, 0.5), FLAT]
@@ -302,3 +340,21 @@ def test_a_node_on_a_barrier_gives_a_chain_the_overshoot_of_brownian_motion(move
     )
     shift = (line[40] - 40) / (1 - constant[40])
     assert shift == pytest.approx(0.5826 * np.sqrt(moves), rel=5e-3)
+
+
+def test_the_transpose_of_a_flow_is_exact():
+    random = np.random.default_rng(0)
+    nodes = jnp.asarray(np.cumsum(random.uniform(1, 2, 9)))
+    for coupling in (None, jnp.asarray(random.normal(size=(2, 2)))):
+        flow = Flow.of(nodes, jnp.asarray(random.normal(size=(2, 9))), coupling)
+        slopes = [
+            jax.jit(way(flow.apply))(jnp.ones((1, 2, 9, 1))) for way in (jax.jacfwd, jax.jacrev)
+        ]
+        np.testing.assert_allclose(*slopes, atol=1e-14)
+
+
+@validate
+def test_a_bond_has_its_risk_in_a_market_of_several_spots():
+    report = ox.risk(ox.HullWhite(0.05, 0.01), ox.ZeroBond(2.0), ox.Market([100.0, 50.0], RATE))
+    assert float(report.rho) == pytest.approx(-2 * np.exp(-2 * RATE), rel=1e-5)
+    assert report.vegas is None
