@@ -20,7 +20,7 @@ from opjax.pricing.timeline import NO_EVENT, Segments
 _MOST_FACTORS = 4
 # Cells of spot for each unit of detail, by the number of assets. Work grows as the nodes of an axis
 # to the power of that number plus one, and the last two still err by about 1e-4 of a notional.
-_CELLS = {1: 48, 2: 24, 3: 9, 4: 7}
+_CELLS = {1: 48, 2: 24, 3: 8, 4: 7}
 _CELLS_BESIDE_FACTOR, _FACTOR_CELLS = {1: 16, 2: 10, 3: 7}, 4
 # Nodes cost far more than on one asset, so they cover less of its range, and crowd more at spot.
 _REACH, CORE = 0.7, 0.35
