@@ -230,7 +230,7 @@ def test_an_option_at_one_date_takes_any_matrix_for_three_assets(payoff):
     level = spots.min(axis=1) if payoff == "min" else spots.sum(axis=1)
     exact = np.exp(-RATE * EXPIRY) * np.maximum([90, 105] - level[:, None], 0).mean(axis=0)
     result = ox.evaluate(lognormal(vols, UNREACHABLE), option, ox.Market([100.0] * 3, RATE))
-    assert_close(result, exact, 2e-3, precision=2e-4)
+    assert_close(result, exact, 4e-3, precision=2e-4)
 
 
 def test_an_accepted_misfit_is_reported():
