@@ -58,7 +58,7 @@ class Axis(NamedTuple):
             return generator, flow
         return generator.stopped_outside(self.is_inside), flow.stopped_outside(self.is_inside)
 
-    def marginal(self, segment: Segments, spacing: ArrayLike) -> Marginal:
+    def marginal(self, segment: Segments, spacing: Array) -> Marginal:
         """At the end of a `segment`, for dates that lie `spacing` years apart."""
         generator = self.chain.generator(segment)
         rates = Product(generator.within).exit_rates()
