@@ -17,9 +17,12 @@ METHODS = {
     "credit swap": ("CreditPool", "Tranche", lambda model: model.recovery),
     "cancellation": ("CreditPool", "Cancellable", lambda model: model.recovery),
 }
+SLOW = {"basket", "cancellation"}
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(
+    "method", [pytest.param(x, marks=pytest.mark.validate if x in SLOW else ()) for x in METHODS]
+)
 def test_the_optimizer_keeps_price_and_gradient(method):
     model_name, contract_name, number = METHODS[method]
     model, contract = MODELS[model_name], CONTRACTS[contract_name]
