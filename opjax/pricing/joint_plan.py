@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from opjax.conditioning.kernels import Joint
 from opjax.contracts.joint import Watch
 from opjax.contracts.schedule import due_dates
 from opjax.contracts.terms import Event, Terms
@@ -23,6 +24,7 @@ from opjax.pricing.sizes import Dates
 from opjax.pricing.timeline import merged_segments
 from opjax.pricing.transition import product_propagator
 from opjax.propagators.squaring import product
+from opjax.solvers import Workload
 
 # One implicit step damps the shortest waves less than the cross term can make them grow, so a
 # shorter step is squared this often.
@@ -42,24 +44,37 @@ class JointPlan(NamedTuple):
     timing: Timing
     level: Level
 
+    def alone(self, generator: Product, time: Array, values: Joint) -> Joint:
+        """The `values` of a lone asset across a segment. With no cross term it needs no kernel."""
+        steps, longest = self.timing.steps, self.timing.longest
+        work = _workload(generator, self.level, len(values), steps * longest, int(steps == 1))
+        advance = product_propagator(generator, time, self.level.solvers(lambda _: work), work)
+        return advance(values.T.reshape(work.regimes, work.nodes, -1)).reshape(-1, len(values)).T
+
     def half_kernel(self, generator: Product, step: Array) -> Float[Array, "mn mn"]:
         """One asset's own kernel, over half a `step`."""
-        regimes, nodes = generator.regimes, generator.within.size
         # So short a time needs one step of a solver, which shrinks with the level as it is.
-        work = self.level._replace(size=1, resolution=1).workload(
-            nodes,
-            regimes=regimes,
-            is_dense=isinstance(generator.within, Dense),
-            columns=generator.size,
-            refinement=1,
-            longest=self.timing.longest / 2,
-        )
+        once = self.level._replace(size=1, resolution=1)
+        work = _workload(generator, once, generator.size, self.timing.longest / 2, 1)
         solver = self.level.solvers(lambda _: work)
         squarings = 0 if solver.forms_kernels else _SQUARINGS
         advance = product_propagator(generator, step / 2 ** (1 + squarings), solver, work)
-        kernel = advance(jnp.eye(generator.size).reshape(regimes, nodes, -1))
+        kernel = advance(jnp.eye(generator.size).reshape(work.regimes, work.nodes, -1))
         kernel = kernel.reshape(generator.size, -1)
         return functools.reduce(lambda half, _: product(half, half), range(squarings), kernel)
+
+
+def _workload(
+    generator: Product, level: Level, columns: int, longest: float, refinement: int
+) -> Workload:
+    return level.workload(
+        generator.within.size,
+        regimes=generator.regimes,
+        is_dense=isinstance(generator.within, Dense),
+        columns=columns,
+        refinement=refinement,
+        longest=longest,
+    )
 
 
 def _barriers(terms: Terms, assets: int) -> list[Array | None]:

@@ -104,6 +104,8 @@ def _rolled_back(plan: JointPlan, terms: Terms) -> Joint:
         step = segment.length / count
 
         def move(generators: tuple, flows: tuple, values: Joint) -> Joint:
+            if len(axes) == 1:
+                return plan.alone(generators[0], segment.length, values)
             kernels = [plan.half_kernel(generator, step) for generator in generators]
             is_large = count * _ARRAYS_IN_A_STEP * values.size > 2 * _STORED
             return conditioned(kernels, flows, plan.correlations, step, count, values, is_large)

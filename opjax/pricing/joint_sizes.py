@@ -21,7 +21,8 @@ _MOST_FACTORS = 4
 # Cells of spot for each unit of detail, by the number of assets. Work grows as the nodes of an axis
 # to the power of that number plus one, and the last two still err by about 1e-4 of a notional.
 _CELLS = {1: 48, 2: 24, 3: 8, 4: 7}
-_CELLS_BESIDE_FACTOR, _FACTOR_CELLS = {1: 16, 2: 10, 3: 7}, 4
+# With second factors: the cells of spot, and those of each such factor.
+_CELLS_WITH_FACTORS = {1: (24, 6), 2: (10, 4), 3: (7, 4)}
 # Nodes cost far more than on one asset, so they cover less of its range, and crowd more at spot.
 _REACH, CORE = 0.7, 0.35
 # A second factor's range is set by its rarest paths. Less is kept of what they add to that of a
@@ -71,7 +72,8 @@ def factor_grid(dynamics: Dynamics, horizon: Array, mesh: Mesh, level: Level) ->
 
 def joint_mesh(each: list[Dynamics], columns: int, level: Level) -> Mesh:
     """That of every asset. If the finest level would not fit, all are refused."""
-    cells = (_CELLS_BESIDE_FACTOR if _factors(each) > len(each) else _CELLS)[len(each)]
+    has_factors = _factors(each) > len(each)
+    cells, factor_cells = _CELLS_WITH_FACTORS[len(each)] if has_factors else (_CELLS[len(each)], 0)
     finest = SIZES[-1] * level.resolution
     nodes = cells * finest + 1 + 2 * MARGINS[SIZES[-1]]
 
@@ -79,13 +81,14 @@ def joint_mesh(each: list[Dynamics], columns: int, level: Level) -> Mesh:
         second = own.today.regimes
         if isinstance(second, Regimes):
             return second.vols.size
-        return 1 if second is None else _FACTOR_CELLS * finest + 1
+        return 1 if second is None else factor_cells * finest + 1
 
     states = [nodes * regimes(own) for own in each]
     remedy = "lower `resolution`, or use fewer assets, regimes or columns of memory"
     check_size("the joint lattice", (_COPIES, columns, *states), remedy)
-    check_size("an asset's kernel", (2 * _COPIES, max(states), max(states)), remedy)
-    return Mesh(cells, _FACTOR_CELLS * level.detail + 1)
+    kernels = 2 * _COPIES if len(each) > 1 else 1  # alone, it has only a dividend's matrix
+    check_size("an asset's kernel", (kernels, max(states), max(states)), remedy)
+    return Mesh(cells, factor_cells * level.detail + 1)
 
 
 class Timing(NamedTuple):
