@@ -92,7 +92,10 @@ def test_both_notes_have_the_same_terms():
 @validate
 def test_a_worst_of_on_one_asset_is_the_autocallable(name, monitoring):
     note, dividends = worst_of([100.0], monitoring), [(0.4, 2.0), (1.4, 2.0)]
-    alone = ox.evaluate(MODELS[name], on_one_asset(note), ox.Market(97.0, RATE, 0.0, dividends))
+    # `Autocallable` has no node on a dated barrier, and misses by 1e-3 at the default here.
+    resolution = 2 if (name, monitoring) == ("Heston", 250) else 1
+    market = ox.Market(97.0, RATE, 0.0, dividends)
+    alone = ox.evaluate(MODELS[name], on_one_asset(note), market, resolution=resolution)
     model = ox.CorrelatedAssets([MODELS[name]], 0.0)
     result = ox.evaluate(model, note, ox.Market([97.0], RATE, 0.0, [dividends]))
     assert abs(result.price - alone.price) < min(1e-4, 3 * (result.error + alone.error))
