@@ -163,8 +163,11 @@ class CorrelatedAssets(AbstractModel):
             return jnp.zeros((len(self.models), len(self.models)))
         return self.correlations - self.correlation
 
-    def with_shifts(self, vol: Float[Array, ""], rate: Float[Array, ""]) -> "CorrelatedAssets":
-        shifted = tuple(model.with_shifts(vol, rate) for model in self.models)
+    def with_shifts(
+        self, vol: Float[Array, "*assets"], rate: Float[Array, ""]
+    ) -> "CorrelatedAssets":
+        vols = vol if jnp.ndim(vol) else [vol] * len(self.models)
+        shifted = tuple(m.with_shifts(own, rate) for m, own in zip(self.models, vols, strict=True))
         return eqx.tree_at(lambda model: model.models, self, shifted)
 
 
@@ -204,20 +207,12 @@ def hierarchy_rules(model: CorrelatedAssets) -> Iterator[Rule]:
     )
 
 
-def with_own_shifts(
-    model: CorrelatedAssets, vols: Float[Array, " assets"], pairs: Array | None
+def with_pair_shifts(
+    model: CorrelatedAssets, pairs: Float[Array, "assets assets"]
 ) -> CorrelatedAssets:
-    """Each asset's vol moved by its own of `vols`, and a pair's correlation by either entry."""
-    shifted = tuple(own.with_shifts(vols[i], jnp.zeros(())) for i, own in enumerate(model.models))
-    correlation = model.correlation
-    if pairs is not None:
-        correlation = given_correlations(model) + pairs + pairs.T
-    return eqx.tree_at(
-        lambda m: (m.models, m.correlation),
-        model,
-        (shifted, correlation),
-        is_leaf=lambda x: x is None,
-    )
+    """The model with each pair's correlation moved by either of its entries in `pairs`."""
+    moved = given_correlations(model) + pairs + pairs.T
+    return eqx.tree_at(lambda m: m.correlation, model, moved, is_leaf=lambda x: x is None)
 
 
 def _shown(value: Any) -> str:

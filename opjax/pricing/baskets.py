@@ -26,6 +26,12 @@ from opjax.propagators.squaring import product
 _FEW_ASSETS = 8  # these can afford, and for want of averaging need, a finer tree
 
 
+def follows_each_asset(contract: object) -> bool:
+    """Whether `contract` is priced on the joint lattice, and so by the correlation of each pair."""
+    is_bound = isinstance(contract, BermudanBasket) and contract.rule == "lower_bound"
+    return isinstance(contract, AbstractJointProduct) and not is_bound
+
+
 def basket_rules(
     model: CorrelatedAssets, contract: Basket | AbstractJointProduct, market: Market
 ) -> Iterator[Rule]:
@@ -38,9 +44,10 @@ def basket_rules(
         yield option.weights.size == assets, f"Basket.weights must have {wanted}"
     if isinstance(option, WorstOfAutocallable):
         yield option.initial.size == assets, f"WorstOfAutocallable.initial must have {wanted}"
-    is_bound = isinstance(contract, BermudanBasket) and contract.rule == "lower_bound"
-    needs_trees = is_bound or (isinstance(contract, Basket) and not _may_need_lattice(model))
-    if needs_trees and assets <= MOST_ASSETS:
+    has_lattice = (
+        _may_need_lattice(model) if isinstance(contract, Basket) else follows_each_asset(contract)
+    )
+    if not has_lattice and assets <= MOST_ASSETS:
         yield from hierarchy_rules(model)  # a larger model has checked them itself
 
 

@@ -12,7 +12,7 @@ from opjax.lattice.richardson import LevelPrice
 from opjax.market import Market
 from opjax.models.assets import MOST_ASSETS, CorrelatedAssets
 from opjax.models.dynamics import Dynamics
-from opjax.pricing.baskets import exercised_on_factor
+from opjax.pricing.baskets import exercised_on_factor, follows_each_asset
 from opjax.pricing.joint_copula import copula_columns
 from opjax.pricing.joint_rollback import joint_columns, updated
 from opjax.pricing.joint_sizes import why_not_joint
@@ -21,12 +21,6 @@ from opjax.pricing.sizes import CLOSE_DATES
 
 _COARSE_SHARE = 0.09  # of Richardson's correction, as cells are wide beside a period's moves
 _UNPLACED_SHARE = 1.0  # a step between nodes errs at first order if dates are closer than cells
-
-
-def follows_each_asset(contract: object) -> bool:
-    """Whether `contract` is priced on the joint lattice, and so by the correlation of each pair."""
-    is_bound = isinstance(contract, BermudanBasket) and contract.rule == "lower_bound"
-    return isinstance(contract, AbstractJointProduct) and not is_bound
 
 
 def _is_gaussian(model: CorrelatedAssets, market: Market) -> bool:

@@ -16,10 +16,10 @@ from opjax._programs import compiled
 from opjax.contracts.terms import AbstractContract
 from opjax.lattice.richardson import LevelPrice
 from opjax.market import Curve, Market
-from opjax.models.assets import CorrelatedAssets, with_own_shifts
+from opjax.models.assets import CorrelatedAssets, with_pair_shifts
 from opjax.models.base import AbstractModel
+from opjax.pricing.baskets import follows_each_asset
 from opjax.pricing.bounds import bounded, first_within_bounds
-from opjax.pricing.joint import follows_each_asset
 from opjax.pricing.level import Level, levels
 from opjax.pricing.limit import Slopes, in_the_limit, per_price
 from opjax.pricing.methods import can_loop, method_for
@@ -105,16 +105,13 @@ class Risk(eqx.Module):
         return figures_table(self, _SHOWN)
 
 
-def with_rate_shift(market: Market, rate: Array) -> Market:
-    rates = (lambda m: m.rate.rates) if isinstance(market.rate, Curve) else (lambda m: m.rate)
-    return eqx.tree_at(rates, market, rates(market) + rate)
-
-
 def shifted(
     model: AbstractModel, market: Market, vol: Array, rate: Array
 ) -> tuple[AbstractModel, Market]:
     """Both, after the parallel shifts that define vega and rho."""
-    return model.with_shifts(vol, rate), with_rate_shift(market, rate)
+    rates = (lambda m: m.rate.rates) if isinstance(market.rate, Curve) else (lambda m: m.rate)
+    market = eqx.tree_at(rates, market, rates(market) + rate)
+    return model.with_shifts(vol, rate), market
 
 
 def at_spot(market: Market, spot: Array | None) -> Market:
@@ -160,13 +157,9 @@ def _differentiated(
         return price, (result, theta)
 
     def with_gamma(shifts: dict, held: tuple[Any, Market]) -> tuple[Array, tuple]:
-        moved: tuple[AbstractModel, Market]
-        if "vegas" in shifts:
-            vols = shifts["both"][0] + shifts["vegas"]
-            own = with_own_shifts(held[0], vols, shifts.get("cegas"))
-            moved = own, with_rate_shift(held[1], shifts["both"][1])
-        else:
-            moved = shifted(*held, *shifts["both"])
+        vol, rate = shifts["both"]
+        tied = with_pair_shifts(held[0], shifts["cegas"]) if to_pairs else held[0]
+        moved = shifted(tied, held[1], vol + shifts["vegas"] if "vegas" in shifts else vol, rate)
         spot, price_at = moved[1].spot, functools.partial(with_theta, *moved)
         if spot is None or (spot.ndim and not to_pairs):
             price, figures = price_at(None)
