@@ -8,6 +8,7 @@ from opjax._devices import on_all_devices
 from opjax._programs import cache_programs
 from opjax.calibration import Fit, Quotes, Targets, calibrate, correlate
 from opjax.contracts import *  # noqa: F403
+from opjax.contracts.schedule import Window
 from opjax.errors import LimitError, OpjaxError
 from opjax.io import load, read_curve, read_quotes, read_swaptions, read_trades, read_tranches, save
 from opjax.market import Curve, Market
@@ -49,6 +50,7 @@ __all__ = [
     "Targets",
     "Trade",
     "Valuation",
+    "Window",
     "bootstrap_hazards",
     "cache_programs",
     "calibrate",

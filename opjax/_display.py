@@ -57,7 +57,7 @@ def short(value: Any, digits: int = 6) -> str:
 
 
 def _as_written(field: dataclasses.Field, value: Any) -> Any:
-    if field.metadata.get("schedule") and isinstance(value, eqx.Module):
+    if field.metadata.get("schedule") and hasattr(value, "times") and not hasattr(value, "end"):
         schedule: Any = value
         return (schedule.count or "continuous") if schedule.times is None else schedule.times
     return value

@@ -41,6 +41,7 @@ NON_NEGATIVE = Domain("a number of 0 or more", lower=0.0)
 FRACTION = Domain("a number from 0 to 1", lower=0.0, upper=1.0)
 CORRELATION = Domain("a number from -1 to 1", lower=-1.0, upper=1.0)
 TIME = Domain("a time in years from today, 0 or more", lower=0.0, is_time=True)
+DURATION = Domain("a length of time in years, 0 or more", lower=0.0)
 PAST = Domain("a time in years from today, 0 or less", upper=0.0, is_time=True)
 
 

@@ -8,11 +8,14 @@ from opjax.contracts.bonds import CallableBond, Convertible
 from opjax.contracts.cliquet import Cliquet, ForwardStart
 from opjax.contracts.credit import CDS, Cancellable, CDSIndex, NthToDefault, Tranche
 from opjax.contracts.lookback import Lookback
-from opjax.contracts.notes import RangeAccrual, Snowball
+from opjax.contracts.notes import Snowball
 from opjax.contracts.own_sums import ReturnPayoff, SumPayoff
 from opjax.contracts.parisian import Parisian
+from opjax.contracts.range_accrual import RangeAccrual
 from opjax.contracts.rates import BondOption, CapFloor, Swaption, ZeroBond
-from opjax.contracts.targets import TARN, RateTARN
+from opjax.contracts.settlement import Payments
+from opjax.contracts.targets import RateTARN
+from opjax.contracts.tarn import TARN
 from opjax.contracts.vanilla import American, Bermudan, Digital, European, Payoff
 from opjax.contracts.variance import (
     ConditionalVarianceSwap,
@@ -48,6 +51,7 @@ __all__ = [
     "Lookback",
     "NthToDefault",
     "Parisian",
+    "Payments",
     "Payoff",
     "RangeAccrual",
     "RateTARN",

@@ -16,7 +16,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from opjax._fields import Checked, Rule, checked_modules, is_traced
 from opjax.contracts.bounds import Bounds
-from opjax.contracts.schedule import Schedule
+from opjax.contracts.schedule import Schedule, Window
 from opjax.errors import OpjaxError
 from opjax.lattice.interpolation import interpolate
 from opjax.lattice.steps import smooth_step
@@ -116,7 +116,7 @@ class Event:
 
 @dataclasses.dataclass(frozen=True)
 class Knock:
-    """Barriers watched at every instant.
+    """Barriers watched at every instant, or at each of `monitoring` if that is a window.
 
     With a `rebate`, touching one replaces all values by it. Otherwise the first `free` columns
     ignore the barriers, and each later column turns into the free one that `fallback` names.
@@ -128,6 +128,13 @@ class Knock:
     rebate_waits: bool = False
     free: int = 0
     fallback: tuple[int, ...] = ()
+    monitoring: Schedule | None = None
+    rebate_lag: Array | None = None  # whose discount `rebate` already holds
+
+    @property
+    def is_final(self) -> bool:
+        """Whether nothing ever happens beyond the barriers."""
+        return self.rebate is not None and not isinstance(self.monitoring, Window)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -153,6 +160,18 @@ class DigitalPayoff:
         return (state.level if self.cash is None else self.cash) * is_paid
 
 
+def _edges(window: Window, update: Update | None = None) -> Event:
+    """The two dates of a window. Its first instant takes no time, and follows that day's events."""
+
+    def opened(state: State, values: Values) -> Values:
+        if update is None:
+            return values
+        first = update(dataclasses.replace(state, period=0.0), values)
+        return jnp.where(state.index == 0, first, values)
+
+    return Event(Schedule(jnp.stack([window.start, window.end])), opened)
+
+
 def _first_column(values: Float[Array, " memory"], level: Array) -> Array:
     return values[0]
 
@@ -170,6 +189,7 @@ class Terms:
         exercise: What the holder gets by exercising, if there is such a right.
         knock: Barriers watched at every instant.
         spreads: A further rate of discount for each column, per year.
+        par: Like `read`, the level at which the contract is at par, if it has one.
     """
 
     expiry: Array
@@ -180,6 +200,8 @@ class Terms:
     exercise: Callable[[State], Values] | None = None
     knock: Knock | None = None
     spreads: Float[Array, " memory"] | None = None
+    par: Callable[[Float[Array, " memory"], Array], Array] | None = None
+    _lag: Array | None = None  # years after which every amount is paid; all columns must be amounts
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "expiry", jnp.asarray(self.expiry, float))
@@ -187,6 +209,15 @@ class Terms:
     @property
     def _has_continuous_events(self) -> bool:
         return any(event.dates.is_continuous for event in self.events)
+
+    @property
+    def _dated_events(self) -> tuple[Event, ...]:
+        """The events that have dates, then the edges of each window."""
+        dated = [event for event in self.events if not event.dates.is_continuous]
+        dated += [_edges(e.dates, e.update) for e in self.events if isinstance(e.dates, Window)]
+        if self.knock is not None and isinstance(self.knock.monitoring, Window):
+            dated.append(_edges(self.knock.monitoring))
+        return tuple(dated)
 
 
 class AbstractContract(Checked):
@@ -221,6 +252,10 @@ class AbstractContract(Checked):
 
     def market_rules(self, market: Market) -> Iterable[Rule]:
         """Conditions that tie the contract to today's market."""
+        return ()
+
+    def _cautions(self) -> Iterable[Rule]:
+        """Conditions whose failure is allowed, but is likely a mistake. Pricing warns of it."""
         return ()
 
     def after_spot_move(self, spot: Array) -> Self:

@@ -1,7 +1,7 @@
 """Which method prices which contract. The choice follows the contract's terms, never the model."""
 
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -113,5 +113,14 @@ def check_pairing(model: Any, contract: Any, market: Any) -> None:
     for holds, complaint in method_for(contract).rules(model, contract, market):
         if not is_traced(holds) and not np.all(holds):
             raise OpjaxError(complaint)
-    if note := approximation(model, contract, market):
+    for note in cautions(model, contract, market):
         warnings.warn(note, stacklevel=5)
+
+
+def cautions(model: AbstractModel, contract: AbstractContract, market: Market) -> Iterator[str]:
+    """What a user should be told beside a price."""
+    if note := approximation(model, contract, market):
+        yield note
+    for holds, note in type(contract)._cautions(contract):
+        if not is_traced(holds) and not np.all(holds):
+            yield note

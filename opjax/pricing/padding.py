@@ -101,7 +101,7 @@ def padded_model(model: Any) -> Any:
 
 
 def padded_market(market: Market, limits: tuple[int, ...]) -> Market:
-    if {Curve, tuple} & {type(market.rate), type(market.dividend_yield)}:
+    if {Curve, tuple} & {type(field) for field in vars(market).values()}:
         market = _each(market, Curve, _curve)
     if market.dividends is None:
         return market

@@ -105,9 +105,10 @@ def terms_price(
         share -= _STEP_SHARE
     if plan.chain.peclet is not None:
         share += jnp.clip(plan.chain.peclet - 1, 0, _MOST_SHARE)
+    par = None if terms.par is None else terms.par(columns, spot)
     if not terms._has_continuous_events:
-        return LevelPrice(price, correction_share=share)
-    return LevelPrice(price, correction_share=share + _FREE_SHARE, wobble=_FREE_WOBBLE)
+        return LevelPrice(price, par, correction_share=share)
+    return LevelPrice(price, par, correction_share=share + _FREE_SHARE, wobble=_FREE_WOBBLE)
 
 
 def lattice_share(model: AbstractModel) -> float:

@@ -18,7 +18,7 @@ from opjax.errors import LimitError, OpjaxError
 from opjax.market import Market
 from opjax.models.base import AbstractModel
 from opjax.pricing.bounds import OUTSIDE_BOUNDS, REFINEMENTS, is_outside_bounds
-from opjax.pricing.joint import approximation
+from opjax.pricing.methods import cautions
 from opjax.pricing.rough import REMEDY, ROUGH_OPENING, rough_note
 from opjax.pricing.valuation import (
     Valuation,
@@ -217,7 +217,7 @@ def book_rows(
             first, used = _valuation(figures), figures["_resolution"]
             finer = refined(first, *_arguments(trade), tolerance, used, solver)
             figures = figures | _figures(finer)
-        notes = rough_note(_valuation(figures)), approximation(*_arguments(trade))
+        notes = rough_note(_valuation(figures)), *cautions(*_arguments(trade))
         if any(notes):
             figures = figures | {"warning": "; ".join(filter(None, notes))}
         if trade.quantity is not None:

@@ -60,7 +60,8 @@ class Risk(eqx.Module):
         vega: To a parallel shift of the instantaneous volatility in every state. Pure-jump models
             speed up instead, to raise the yearly deviation of log returns; short-rate models
             shift `sigma`.
-        rho: To a parallel shift of the zero curve, or of `r0` and `theta` where a model has them.
+        rho: To a parallel shift of the zero curve and any `projection` curve, or of `r0` and
+            `theta` where a model has them.
         vanna, volga: The change in vega for a unit of spot, and of that same shift in volatility.
             None unless `second_order` is set.
         vegas: For several assets, the vega to each. They add up to `vega`.
@@ -109,8 +110,12 @@ def shifted(
     model: AbstractModel, market: Market, vol: Array, rate: Array
 ) -> tuple[AbstractModel, Market]:
     """Both, after the parallel shifts that define vega and rho."""
-    rates = (lambda m: m.rate.rates) if isinstance(market.rate, Curve) else (lambda m: m.rate)
-    market = eqx.tree_at(rates, market, rates(market) + rate)
+
+    def rates(market: Market) -> list[Array]:
+        both = market.rate, getattr(market, "projection", None)
+        return [own.rates if isinstance(own, Curve) else own for own in both if own is not None]
+
+    market = eqx.tree_at(rates, market, replace_fn=lambda own: own + rate)
     return model.with_shifts(vol, rate), market
 
 
