@@ -6,12 +6,12 @@ from pathlib import Path
 PACKAGE = Path(__file__).parents[1] / "opjax"
 ROWS = [
     {"errors", "_fields", "_programs", "_promotion", "_loops", "_devices", "_display", "_files"},
-    {"lattice", "market", "black"},
+    {"lattice", "market", "black", "dates"},
     {"generators"},
     {"propagators"},
     {"paths", "conditioning", "solvers"},
     {"models", "contracts"},
-    {"pricing"},
+    {"pricing", "seasoning"},
     {"calibration", "risk"},
     {"cli", "plot", "io", "data", "extend", "__init__"},
 ]
@@ -40,6 +40,6 @@ def test_importing_is_light_and_changes_no_setting():
     program = (
         "import sys, jax; before = dict(jax.config.values); import opjax;"
         "assert dict(jax.config.values) == before;"
-        "assert not {'pandas', 'matplotlib', 'typer'} & set(sys.modules)"
+        "assert not {'pandas', 'matplotlib', 'typer', 'holidays'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", program], check=True)
