@@ -9,6 +9,7 @@ from opjax._programs import cache_programs
 from opjax.calibration import Fit, Quotes, Targets, calibrate, correlate
 from opjax.contracts import *  # noqa: F403
 from opjax.contracts.schedule import Window
+from opjax.dates import Dates
 from opjax.errors import LimitError, OpjaxError
 from opjax.io import load, read_curve, read_quotes, read_swaptions, read_trades, read_tranches, save
 from opjax.market import Curve, Market
@@ -36,6 +37,7 @@ __version__ = "0.1.0"
 __all__ = [
     "BookValues",
     "Curve",
+    "Dates",
     "FailedTrade",
     "Fit",
     "Ladder",

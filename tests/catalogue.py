@@ -43,6 +43,7 @@ SPOT_MODELS = [
 ]
 LATTICE = ox.LatticeModel(CHAIN, LEVELS)
 HYBRID = ox.Hybrid(ox.BlackScholes(0.2), ox.Vasicek(0.03, 0.3, 0.04, 0.01), 0.3)
+QUANTO = ox.Quanto(ox.CEV(2.0, 0.5), 0.1, -0.3)
 RATE_MODELS = [
     ox.Vasicek(0.03, 0.3, 0.04, 0.01),
     ox.CIR(0.03, 0.3, 0.04, 0.08),
@@ -53,13 +54,15 @@ RATE_MODELS = [
 ]
 ASSETS = ox.CorrelatedAssets([ox.BlackScholes(0.2), ox.CEV(2.0, 0.5)], correlation=0.4)
 POOL = ox.CreditPool([0.02] * 4, 0.4, shocks=ox.Shocks(0.3))
-MODELS = {type(m).__name__: m for m in (*SPOT_MODELS, LATTICE, HYBRID, *RATE_MODELS, ASSETS, POOL)}
+MODELS = {
+    type(m).__name__: m for m in (*SPOT_MODELS, LATTICE, HYBRID, QUANTO, *RATE_MODELS, ASSETS, POOL)
+}
 
 
 def market_for(model):
     if model is ASSETS:
         return ox.Market([100.0, 95.0], 0.03, [0.01, 0.0])
-    is_spot = model is LATTICE or model is HYBRID or model in SPOT_MODELS
+    is_spot = any(model is own for own in (LATTICE, HYBRID, QUANTO)) or model in SPOT_MODELS
     return ox.Market(100.0, 0.03, 0.01) if is_spot else ox.Market(rate=0.03)
 
 
@@ -107,6 +110,9 @@ CONTRACTS = {
         ox.SumPayoff(jnp.arcsinh, elementwise_level, 1.0, 4),
         ox.RangeAccrual(1.0, 0.05, 0.025, 110.0, 4, 4, first_call=0.5),
         ox.ZeroBond(2.0),
+        ox.Payments([0.5, 2.0], [0.1, 1.0]),
+        ox.Swap("payer", 0.02, [1.0, *QUARTERS]),
+        ox.FloatingRateNote([0.0, 1.0, *QUARTERS], 0.01),
         ox.BondOption("call", 0.96, 1.0, 2.0),
         ox.CapFloor("cap", 0.03, [1.0, *QUARTERS]),
         ox.Swaption("payer", 0.03, [1.0, 1.5], QUARTERS, 0.25),

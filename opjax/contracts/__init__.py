@@ -4,8 +4,9 @@ from opjax.contracts.asian import Asian
 from opjax.contracts.autocallable import Autocallable, WorstOfAutocallable
 from opjax.contracts.barrier import Barrier, DoubleBarrier, Touch
 from opjax.contracts.baskets import Basket, BermudanBasket
-from opjax.contracts.bonds import CallableBond, Convertible
+from opjax.contracts.bonds import CallableBond
 from opjax.contracts.cliquet import Cliquet, ForwardStart
+from opjax.contracts.convertible import Convertible
 from opjax.contracts.credit import CDS, Cancellable, CDSIndex, NthToDefault, Tranche
 from opjax.contracts.lookback import Lookback
 from opjax.contracts.notes import Snowball
@@ -14,6 +15,7 @@ from opjax.contracts.parisian import Parisian
 from opjax.contracts.range_accrual import RangeAccrual
 from opjax.contracts.rates import BondOption, CapFloor, Swaption, ZeroBond
 from opjax.contracts.settlement import Payments
+from opjax.contracts.swaps import FloatingRateNote, Swap
 from opjax.contracts.targets import RateTARN
 from opjax.contracts.tarn import TARN
 from opjax.contracts.vanilla import American, Bermudan, Digital, European, Payoff
@@ -46,6 +48,7 @@ __all__ = [
     "Digital",
     "DoubleBarrier",
     "European",
+    "FloatingRateNote",
     "ForwardStart",
     "GammaSwap",
     "Lookback",
@@ -58,6 +61,7 @@ __all__ = [
     "ReturnPayoff",
     "Snowball",
     "SumPayoff",
+    "Swap",
     "Swaption",
     "Touch",
     "Tranche",

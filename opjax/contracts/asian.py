@@ -9,7 +9,8 @@ from jaxtyping import Array, Float
 
 from opjax._fields import NON_NEGATIVE, POSITIVE, TIME, Rule, choice, number
 from opjax.contracts.bounds import Bounds, highest_forward, share_value
-from opjax.contracts.schedule import Schedule, length_of, schedule, schedule_rules
+from opjax.contracts.schedule import Schedule, length_of, opening, schedule, schedule_rules
+from opjax.contracts.settlement import lag_field
 from opjax.contracts.sums import AbstractComposed, LevelSum, Pricer
 from opjax.contracts.vanilla import sign_of
 from opjax.lattice.richardson import LevelPrice
@@ -26,6 +27,7 @@ class Asian(AbstractComposed):
         include_spot: Whether today's spot is one more fixing.
         past_average: The average so far, of the same kind, for a seasoned trade.
         past_weight: How many fixings it holds, or how many years if they are continuous.
+        payment_lag: The years from `expiry` to the payment.
 
     >>> import opjax as ox
     >>> asian = ox.Asian("call", 2.0, expiry=1.0, fixings="continuous")
@@ -42,6 +44,7 @@ class Asian(AbstractComposed):
     include_spot: bool = choice(True, False, default=False)
     past_average: Float[Array, ""] | None = number(POSITIVE, default=None)
     past_weight: Float[Array, ""] | None = number(NON_NEGATIVE, default=None)
+    payment_lag: Float[Array, ""] | None = lag_field()
     _dated_fields: ClassVar = {"fixings": ()}
 
     @property
@@ -70,7 +73,8 @@ class Asian(AbstractComposed):
         instant = float(jnp.finfo(spot.dtype).eps)
         expiry = jnp.where(self.expiry > instant, self.expiry, instant)
         weight = jnp.asarray(length_of(self.fixings) + int(self.include_spot), float)
-        weight = expiry if self.fixings.is_continuous else weight
+        if self.fixings.is_continuous:
+            weight = self.fixings.last(expiry) - opening(self.fixings)
         known = float(self.include_spot) * measured(spot)
         if self.past_average is not None and self.past_weight is not None:
             weight += self.past_weight

@@ -6,14 +6,24 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from opjax._fields import NON_NEGATIVE, POSITIVE, TIME, Rule, choice, number
 from opjax.contracts.barrier import reaches
 from opjax.contracts.bounds import Bounds, dearest_bond, share_value
 from opjax.contracts.events import columns
 from opjax.contracts.joint import AbstractJointProduct, JointState, JointValues, Watch
-from opjax.contracts.schedule import Schedule, length_of, schedule, schedule_rules
+from opjax.contracts.schedule import (
+    Schedule,
+    Window,
+    by_date_rules,
+    is_open,
+    length_of,
+    on_date,
+    schedule,
+    schedule_rules,
+)
+from opjax.contracts.settlement import Payments, lag_field, unpaid_field
 from opjax.contracts.terms import AbstractProduct, Event, Knock, State, Terms, Values
 from opjax.market import Market
 
@@ -48,6 +58,7 @@ class Autocallable(AbstractProduct):
         upside: A note that is alive at `expiry`, called then or not, also pays `notional` times
             this times max(spot / `strike` - 1, 0).
         payment_lag: Each amount is paid this many years after the date that fixes it.
+        unpaid: The amounts that past observations have fixed, and that are still to be paid.
     """
 
     expiry: Float[Array, ""] = number(TIME)
@@ -63,7 +74,8 @@ class Autocallable(AbstractProduct):
     knock_in: Float[Array, ""] | None = number(POSITIVE, default=None)
     monitoring: Schedule = schedule(default="continuous")
     upside: Float[Array, ""] = number(NON_NEGATIVE, default=0.0)
-    payment_lag: Float[Array, ""] = number(NON_NEGATIVE, default=0.0)
+    payment_lag: Float[Array, ""] | None = lag_field()
+    unpaid: Payments | None = unpaid_field()
     _dated_fields: ClassVar = _DATED_FIELDS
 
     def field_rules(self) -> Iterator[Rule]:
@@ -106,7 +118,8 @@ class WorstOfAutocallable(AbstractJointProduct):
     knock_in: Float[Array, ""] | None = number(POSITIVE, default=None)
     monitoring: Schedule = schedule(default="continuous")
     upside: Float[Array, ""] = number(NON_NEGATIVE, default=0.0)
-    payment_lag: Float[Array, ""] = number(NON_NEGATIVE, default=0.0)
+    payment_lag: Float[Array, ""] | None = lag_field()
+    unpaid: Payments | None = unpaid_field()
     _dated_fields: ClassVar = _DATED_FIELDS
 
     def field_rules(self) -> Iterator[Rule]:
@@ -149,19 +162,13 @@ Note = Autocallable | WorstOfAutocallable
 
 def _rules(note: Note) -> Iterator[Rule]:
     yield from schedule_rules("observations", note.observations, note.expiry, continuous=False)
-    for name in _DATED_FIELDS["observations"]:
-        yield (
-            getattr(note, name).shape in ((), (note.observations.size,)),
-            f"`{name}` must be one number, or one for each of `observations`",
-        )
     yield from schedule_rules("monitoring", note.monitoring, note.expiry)
+    yield from by_date_rules(note)
     yield note.memory | (note.missed == 0), "`missed` coupons are only paid with `memory`"
-    has_use = note.knock_in is not None or note.monitoring.is_continuous
+    has_use = note.knock_in is not None or (
+        note.monitoring.is_continuous and not isinstance(note.monitoring, Window)
+    )
     yield has_use, "`monitoring` needs a `knock_in` level"
-
-
-def _on_date(numbers: Float[Array, "*dates"], index: ArrayLike) -> Array:
-    return numbers[index] if numbers.ndim else numbers
 
 
 def _is_at_expiry(note: Note, dates: Schedule) -> Array:
@@ -179,24 +186,20 @@ def _owed(note: Note) -> np.ndarray:
 def _repaid(note: Note, state: Any) -> Values:
     reference, strike = note._reference(state), note.strike
     # A call on the last date only spares the loss, so the two levels make one step.
-    last_call = jnp.minimum(note.put_level, _on_date(note.call_level, -1))
+    last_call = jnp.minimum(note.put_level, on_date(note.call_level, -1))
     safe = jnp.where(_is_at_expiry(note, note.observations), last_call, note.put_level)
     loss = 1 - (reference.capped(safe) + (strike - safe) * reference.reaches(safe)) / strike
     bears_loss = jnp.asarray(np.arange(_owed(note).size) <= note.memory)
     if note.knock_in is not None:  # likewise, if to end with a loss is to knock in
         bears_loss |= _is_at_expiry(note, note.monitoring) & (note.knock_in >= safe)
     gain = note.upside * (reference.floored(strike) / strike - 1)
-    return (
-        note.notional
-        * state.discount(note.payment_lag)
-        * (1 + gain - loss * bears_loss.astype(float))
-    )
+    return note.notional * (1 + gain - loss * bears_loss.astype(float))
 
 
 def _observed(note: Note, state: Any, values: Values) -> Values:
     reference, owed = note._reference(state), _owed(note)
     call, trigger, coupon = (
-        _on_date(getattr(note, name), state.index) for name in _DATED_FIELDS["observations"]
+        on_date(getattr(note, name), state.index) for name in _DATED_FIELDS["observations"]
     )
     is_early = state.index < length_of(note.observations) - 1
     may_call = (is_early | ~_is_at_expiry(note, note.observations)).astype(float)
@@ -206,11 +209,7 @@ def _observed(note: Note, state: Any, values: Values) -> Values:
     if note.memory:
         reset, owing = (jnp.repeat(values[..., i::2], 2, axis=-1) for i in (0, 1))
         unpaid = values + coupon * (owing - reset)
-    paid = (
-        note.notional
-        * state.discount(note.payment_lag)
-        * (pays * (coupon + 1.0 * owed) + is_called)
-    )
+    paid = note.notional * (pays * (coupon + 1.0 * owed) + is_called)
     return paid + (pays - both) * reset + (1 - pays - is_called + both) * unpaid
 
 
@@ -225,23 +224,25 @@ def _terms(note: Note, barrier: Float[Array, "*assets"] | None) -> Terms:
 
     def read(values: Array, spot: Array) -> Array:
         is_in = barrier is not None and note.monitoring.is_continuous and jnp.any(spot <= barrier)
-        own = jnp.where(is_in, values[:width], values[-width:])
-        return own[0] + note.missed * _on_date(note.coupon, 0) * (own[-1] - own[0])
+        own = jnp.where(is_in & is_open(note.monitoring, 0.0), values[:width], values[-width:])
+        return own[0] + note.missed * on_date(note.coupon, 0) * (own[-1] - own[0])
 
     events, knock = [Event(note.observations, functools.partial(_observed, note))], None
     if barrier is not None and note.monitoring.is_continuous:
-        knock = Knock(barrier, None, free=width, fallback=(*range(width),))
+        knock = Knock(
+            barrier, None, free=width, fallback=(*range(width),), monitoring=note.monitoring
+        )
     elif barrier is not None:
         events.insert(0, Watch(note.monitoring, watch, barrier))
     final = functools.partial(_repaid, note)
-    return Terms(note.expiry, final, _owed(note).size, tuple(events), read, knock=knock)
+    size = _owed(note).size
+    return Terms(note.expiry, final, size, tuple(events), read, knock=knock, _lag=note.payment_lag)
 
 
 def _bounds(note: Note, market: Market, share: Array) -> Bounds:
     """`share` is today's value of the reference at expiry, or more."""
     is_due = np.arange(note.observations.size) < length_of(note.observations)
-    coupons = jnp.where(is_due, note.coupon, 0).sum() + note.missed * _on_date(note.coupon, 0)
+    coupons = jnp.where(is_due, note.coupon, 0).sum() + note.missed * on_date(note.coupon, 0)
     most = coupons + jnp.maximum(note.put_level / note.strike, 1)
-    paid = note.expiry + note.payment_lag
-    gain = note.upside * share / note.strike * market.discount(paid) / market.discount(note.expiry)
-    return Bounds(0.0, note.notional * (most * dearest_bond(market, paid) + gain))
+    gain = note.upside * share / note.strike
+    return Bounds(0.0, note.notional * (most * dearest_bond(market, note.expiry) + gain))

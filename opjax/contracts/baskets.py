@@ -11,6 +11,7 @@ from opjax._fields import REAL, TIME, Rule, choice, number, part
 from opjax.contracts.bounds import Bounds, share_value
 from opjax.contracts.joint import AbstractJointProduct, JointState, JointValues
 from opjax.contracts.schedule import Schedule, schedule, schedule_rules
+from opjax.contracts.settlement import lag_field
 from opjax.contracts.terms import AbstractContract, Event, Terms
 from opjax.contracts.vanilla import sign_of
 from opjax.market import Market
@@ -29,6 +30,7 @@ class Basket(AbstractContract):
     expiry: Float[Array, ""] = number(TIME)
     payoff: str = choice("weighted_sum", "min", "max", default="weighted_sum")
     weights: Float[Array, " assets"] | None = number(REAL, ndim=1, default=None)
+    payment_lag: Float[Array, ""] | None = lag_field()
     underlying: ClassVar[str] = "assets"
 
     def field_rules(self) -> Iterator[Rule]:
@@ -100,7 +102,8 @@ class BermudanBasket(AbstractJointProduct):
     def terms(self, market: Market, detail: int) -> Terms:
         exercise: Any = self.updated_values
         events = (Event(self.exercise_dates, exercise),)
-        return Terms(self.option.expiry, self.final_values, events=events)  # type: ignore[arg-type]
+        final: Any = self.final_values
+        return Terms(self.option.expiry, final, events=events, _lag=self.option.payment_lag)
 
     def _size(self, market: Market) -> Array:
         return self.option._size(market)

@@ -10,6 +10,7 @@ from opjax._fields import NON_NEGATIVE, POSITIVE, REAL, TIME, Rule, choice, numb
 from opjax.contracts.bounds import Bounds, share_value
 from opjax.contracts.random_rates import has_random_rates
 from opjax.contracts.schedule import Schedule, length_of, schedule, schedule_rules
+from opjax.contracts.settlement import lag_field
 from opjax.contracts.sums import AbstractComposed, Move, MoveSum, Pricer
 from opjax.contracts.terms import Event, Terms
 from opjax.lattice.richardson import LevelPrice
@@ -27,6 +28,7 @@ class ForwardStart(AbstractComposed):
     start: Float[Array, ""] = number(TIME)
     expiry: Float[Array, ""] = number(TIME)
     moneyness: Float[Array, ""] = number(NON_NEGATIVE, default=1.0)
+    payment_lag: Float[Array, ""] | None = lag_field()
 
     def field_rules(self) -> Iterator[Rule]:
         yield self.start < self.expiry, "`start` must be before `expiry`"
@@ -78,6 +80,7 @@ class Cliquet(AbstractComposed):
     notional: Float[Array, ""] = number(REAL, default=1.0)
     past_sum: Float[Array, ""] = number(REAL, default=0.0)
     last_fixing: Float[Array, ""] | None = number(POSITIVE, default=None)
+    payment_lag: Float[Array, ""] | None = lag_field()
     _dated_fields: ClassVar = {"periods": ()}
 
     def field_rules(self) -> Iterator[Rule]:

@@ -13,7 +13,8 @@ from jaxtyping import Array, ArrayLike, Float
 from opjax._fields import NON_NEGATIVE, POSITIVE, TIME, Rule, choice, number
 from opjax.contracts.barrier import Touch
 from opjax.contracts.bounds import Bounds, share_value
-from opjax.contracts.schedule import Schedule, schedule, schedule_rules
+from opjax.contracts.schedule import Schedule, Window, is_open, schedule, schedule_rules
+from opjax.contracts.settlement import lag_field
 from opjax.contracts.sums import AbstractComposed, Pricer
 from opjax.contracts.terms import Event, State, Terms, Values
 from opjax.lattice.richardson import LevelPrice
@@ -25,7 +26,7 @@ class Lookback(AbstractComposed):
 
     Without one, a call pays the final spot less the minimum, and a put the maximum less the final
     spot. `running_max` or `running_min` is the extreme so far, today's spot included; by default
-    it is today's spot, and moves with it.
+    it is today's spot, and moves with it. A `Window` that opens later has no extreme so far.
     """
 
     kind: str = choice("call", "put")
@@ -35,6 +36,7 @@ class Lookback(AbstractComposed):
     monitoring: Schedule = schedule(default="continuous")
     running_max: Float[Array, ""] | None = number(POSITIVE, default=None)
     running_min: Float[Array, ""] | None = number(POSITIVE, default=None)
+    payment_lag: Float[Array, ""] | None = lag_field()
     _dated_fields: ClassVar = {"monitoring": ()}
 
     @property
@@ -48,6 +50,10 @@ class Lookback(AbstractComposed):
         yield (
             getattr(self, used) is not None or getattr(self, other) is None,
             f"this payoff reads `{used}`, but only `{other}` is given",
+        )
+        yield (
+            getattr(self, used) is None or is_open(self.monitoring, 0.0),
+            f"`{used}` needs `monitoring` that has begun; drop it, or open the window at 0",
         )
 
     def market_rules(self, market: Market) -> Iterator[Rule]:
@@ -78,7 +84,8 @@ class Lookback(AbstractComposed):
     def value_from(self, pricer: Pricer) -> LevelPrice:
         sign, bond = self._sign, pricer.bond(self.expiry)
         record = self.running_max if sign > 0 else self.running_min
-        record = pricer.market.checked_spot if record is None else record
+        if record is None:
+            record = self._first_record(pricer)
         if self.strike is not None:
             record = jnp.where(sign * (self.strike - record) > 0, self.strike, record)
         # The extreme's gain on the record is the integral of the chance to pass each level.
@@ -88,6 +95,18 @@ class Lookback(AbstractComposed):
         against = pricer.asset(self.expiry) if self.strike is None else self.strike * bond
         return LevelPrice(gain + sign * (record * bond - against), None, left_out)
 
+    def _first_record(self, pricer: Pricer) -> Array:
+        """Today's spot, or before a window opens, a level that spot is sure to have passed."""
+        spot = pricer.market.checked_spot
+        if not isinstance(self.monitoring, Window):
+            return spot
+        if (states := pricer.levels) is not None:
+            passed = states[0 if self._sign > 0 else -1]
+        else:
+            down, up, _ = pricer.reach(self.monitoring.start)
+            passed = spot * jnp.exp(-down if self._sign > 0 else up)
+        return jnp.where(is_open(self.monitoring, 0.0), spot, jax.lax.stop_gradient(passed))
+
     def _quadrature(self, pricer: Pricer, record: Array) -> tuple[Array, Array, ArrayLike]:
         """Levels past the record, their weights, and a weight for what lies beyond the last."""
         sign = self._sign
@@ -95,10 +114,15 @@ class Lookback(AbstractComposed):
             passed = jnp.where(sign * (states - record) > 0, states, record)
             return (states[1:] + states[:-1]) / 2, jnp.diff(passed), 0.0
         down, up, width = pricer.reach(self.expiry)
-        points, weights = np.polynomial.legendre.leggauss(4 + 4 * pricer.detail)
-        span = jnp.arcsinh((up if sign > 0 else down) / width)
-        angles = span * (points + 1) / 2
-        levels = jnp.maximum(record, 1e-30) * jnp.exp(sign * width * jnp.sinh(angles))
+        count, record, first = 4 + 4 * pricer.detail, jnp.maximum(record, 1e-30), jnp.zeros(())
+        if isinstance(self.monitoring, Window):  # the record may then lie on either side of spot
+            short = jnp.minimum(sign * jnp.log(record / pricer.market.checked_spot), 0)
+            count, first = 2 * count, jnp.arcsinh(short / width)
+            record *= jnp.exp(-sign * short)
+        points, weights = np.polynomial.legendre.leggauss(count)
+        span = jnp.arcsinh((up if sign > 0 else down) / width) - first
+        angles = first + span * (points + 1) / 2
+        levels = record * jnp.exp(sign * width * jnp.sinh(angles))
         spacing = levels * width * jnp.cosh(angles) * span * weights / 2
         return levels, spacing, 2 * width * levels[-1]
 
@@ -108,7 +132,7 @@ class Lookback(AbstractComposed):
 
             def touch(level: Array) -> Array:
                 sides = (None, level) if self._sign > 0 else (level, None)
-                contract = Touch("one_touch", self.expiry, *sides)
+                contract = Touch("one_touch", self.expiry, *sides, monitoring=self.monitoring)
                 return pricer.price(contract.terms(pricer.market, pricer.detail))
 
             return jax.lax.map(jax.checkpoint(touch, prevent_cse=False), levels)

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from opjax._fields import TIME, Rule, as_pytree, choice, number
 from opjax.contracts.schedule import Schedule, schedule, schedule_rules
+from opjax.contracts.settlement import lag_field
 from opjax.contracts.sums import AbstractComposed, LevelSum, Move, MoveSum, Pricer
 from opjax.contracts.terms import State
 from opjax.lattice.richardson import LevelPrice
@@ -20,6 +21,7 @@ class _AbstractOwnSum(AbstractComposed):
     term: Callable[..., Array] = eqx.field(converter=as_pytree)
     expiry: Float[Array, ""] = number(TIME)
     dates: Schedule = schedule(default="continuous")
+    payment_lag: Float[Array, ""] | None = lag_field()
 
     def field_rules(self) -> Iterator[Rule]:
         yield callable(self.payoff) and callable(self.term), "`payoff` and `term` must be functions"

@@ -46,10 +46,10 @@ class Payments(AbstractContract):
         return abs(self.amounts).max()
 
 
-def lag_field(*, kw_only: bool = True) -> Any:
+def lag_field() -> Any:
     """A `payment_lag` that pricing applies to every amount. None saves the work of a lag of 0."""
     metadata = {"domain": DURATION, "ranks": (0,), "also": (), "settles": "lag"}
-    return eqx.field(converter=as_floats, default=None, kw_only=kw_only, metadata=metadata)
+    return eqx.field(converter=as_floats, default=None, kw_only=True, metadata=metadata)
 
 
 def unpaid_field() -> Any:
@@ -66,8 +66,8 @@ def _holder(contract: AbstractContract, role: str) -> Any:
     return None
 
 
-def lag_of(contract: AbstractContract) -> Array | None:
-    return getattr(_holder(contract, "lag"), "payment_lag", None)
+def lag_holder(contract: AbstractContract) -> Any:
+    return _holder(contract, "lag")
 
 
 def unpaid_of(contract: AbstractContract) -> Payments | None:
@@ -120,7 +120,8 @@ def paid_later(terms: Terms) -> Terms:
 def settled_bounds(contract: AbstractContract, market: Market) -> Bounds:
     """The contract's `price_bounds`, once its lag and what is unpaid are allowed for."""
     bounds = Bounds(*contract.price_bounds(market))
-    if (lag := lag_of(contract)) is not None:
+    if (holder := lag_holder(contract)) is not None:
+        lag = holder.payment_lag
         # Rates are flat between these times, so the lag's least and greatest discount lie on one.
         breaks = jnp.where(market.breaks() < NEVER, market.breaks(), 0)
         times = jnp.concatenate([jnp.zeros(1), breaks, jnp.maximum(breaks - lag, 0)])

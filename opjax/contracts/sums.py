@@ -5,9 +5,11 @@ import dataclasses
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple, Protocol
 
+import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from opjax.contracts.schedule import Schedule
+from opjax.contracts.schedule import Schedule, Window, is_open
 from opjax.contracts.terms import AbstractContract, State, Terms
 from opjax.lattice.richardson import LevelPrice
 from opjax.lattice.steps import smooth_step
@@ -25,6 +27,7 @@ class LevelSum:
         is_positive: Whether no term is negative.
         last: One more term, at `expiry`.
         weight: A factor at `expiry` by which the law is weighted.
+        lag: The years from `expiry` to the payment, if the rate is random.
     """
 
     expiry: Array
@@ -34,6 +37,7 @@ class LevelSum:
     is_positive: bool = False
     last: Callable[[State], Array] | None = None
     weight: Callable[[State], Array] | None = None
+    lag: Array | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,6 +77,7 @@ class MoveSum:
         lowest, highest: Bounds on one term, if it has them.
         has_atoms: Whether a term's first case is `lowest` and its last `highest`.
         uses_index: Whether `term` reads `Move.index`.
+        lag: As in `LevelSum`.
     """
 
     expiry: Array
@@ -85,6 +90,25 @@ class MoveSum:
     highest: ArrayLike | None = None
     has_atoms: bool = False
     uses_index: bool = False
+    lag: Array | None = None
+
+    def sampled(self, count: int) -> "MoveSum":
+        """A continuous sum as one over about `count` even periods, and any other as it is.
+
+        Before them, a window that is not yet open has one period that adds nothing.
+        """
+        if not isinstance(window := self.dates, Window):
+            is_continuous = self.dates.is_continuous
+            return dataclasses.replace(self, dates=Schedule(count=count)) if is_continuous else self
+        has_begun, steps = is_open(window, 0.0), np.arange(count + 1.0)
+        shares = jnp.where(has_begun, (steps + 1) / (count + 1), steps / count)
+
+        def term(move: Move) -> Cases:
+            counts = (has_begun | (move.index > 0)).astype(float)
+            return [(case, counts * value) for case, value in self.term(move)]
+
+        dates = Schedule(window.start + (window.end - window.start) * shares)
+        return dataclasses.replace(self, dates=dates, term=term)
 
 
 class Ratio(NamedTuple):

@@ -224,8 +224,9 @@ class AbstractContract(Checked):
     """A description of cash flows, as a pytree."""
 
     _uses_detail: ClassVar[bool] = True  # for anything but the lattice, such as a grid of memory
-    # The schedules that may be padded, each with the fields that can hold a number for each date.
+    # The schedules, each with the fields that can hold a number for each date.
     _dated_fields: ClassVar[dict[str, tuple[str, ...]]] = {}
+    _is_padded: ClassVar[bool] = True
 
     @property
     def _free_side(self) -> str | None:
@@ -253,6 +254,10 @@ class AbstractContract(Checked):
     def market_rules(self, market: Market) -> Iterable[Rule]:
         """Conditions that tie the contract to today's market."""
         return ()
+
+    def _in_standard_shapes(self) -> dict[str, Any]:
+        """Lists that follow no schedule, padded so that no length needs a program of its own."""
+        return {}
 
     def _cautions(self) -> Iterable[Rule]:
         """Conditions whose failure is allowed, but is likely a mistake. Pricing warns of it."""

@@ -10,7 +10,9 @@ from jaxtyping import Array, ArrayLike, Float
 
 from opjax._fields import NON_NEGATIVE, REAL, TIME, Rule, as_pytree, choice, number
 from opjax.contracts.bounds import Bounds, dearest_bond, dearest_share, share_value
-from opjax.contracts.schedule import Schedule, schedule, schedule_rules
+from opjax.contracts.random_rates import has_random_rates
+from opjax.contracts.schedule import Schedule, is_open, schedule, schedule_rules
+from opjax.contracts.settlement import lag_discount, lag_field
 from opjax.contracts.terms import (
     AbstractProduct,
     DigitalPayoff,
@@ -31,11 +33,15 @@ def sign_of(side: Any) -> Any:
 
 
 class AbstractOption(AbstractProduct):
-    """A call or put. A list of strikes gives a list of prices from one propagation."""
+    """A call or put. A list of strikes gives a list of prices from one propagation.
+
+    With a `payment_lag`, what it pays is paid that many years after expiry or exercise.
+    """
 
     kind: str = choice("call", "put")
     strike: Float[Array, "*strikes"] = number(NON_NEGATIVE, ndim=(0, 1))
     expiry: Float[Array, ""] = number(TIME)
+    payment_lag: Float[Array, ""] | None = lag_field()
 
     @property
     def _free_side(self) -> str | None:
@@ -51,8 +57,15 @@ class AbstractOption(AbstractProduct):
     def _read(self, values: Array, spot: Array) -> Array:
         return values.reshape(self.strike.shape)
 
-    def _intrinsic(self, market: Market) -> Array:
-        return jnp.maximum(self._gain(market.checked_spot), 0).reshape(self.strike.shape)
+    def _paying(self, final: Callable[[State], Values], **rest: Any) -> Terms:
+        size, lag = self.strike.size, self.payment_lag
+        return Terms(self.expiry, final, size, read=self._read, _lag=lag, **rest)
+
+    def _intrinsic(self, market: Market) -> ArrayLike:
+        if self.payment_lag is not None and has_random_rates(market):
+            return 0.0
+        gain = jnp.maximum(self._gain(market.checked_spot), 0).reshape(self.strike.shape)
+        return gain * lag_discount(market, 0.0, self.payment_lag)
 
     def _bounds(self, market: Market, share: Array, bond: Array) -> Bounds:
         """From the value of a forward, up to that of the `share` or the strike's `bond`."""
@@ -77,15 +90,14 @@ class AbstractOption(AbstractProduct):
             is_early = state.time < self.expiry * (1 - 1e-6)
             return jnp.where(is_early, state.maximum(exercise(state), values), values)
 
-        events = (Event(dates, decide),)
-        return Terms(self.expiry, self._payoff, self.strike.size, events, self._read, exercise)
+        return self._paying(self._payoff, events=(Event(dates, decide),), exercise=exercise)
 
 
 class European(AbstractOption):
     """Pays spot's excess over `strike` (call) or shortfall (put) at `expiry`, in years."""
 
     def terms(self, market: Market, detail: int) -> Terms:
-        return Terms(self.expiry, self._payoff, self.strike.size, read=self._read)
+        return self._paying(self._payoff)
 
     def least_price(self, market: Market) -> ArrayLike:
         return 0.0
@@ -101,8 +113,7 @@ class Digital(AbstractOption):
     cash: Float[Array, ""] = number(REAL, default=1.0)
 
     def terms(self, market: Market, detail: int) -> Terms:
-        final = DigitalPayoff(self._payoff, self.cash if self.pays == "cash" else None)
-        return Terms(self.expiry, final, self.strike.size, read=self._read)
+        return self._paying(DigitalPayoff(self._payoff, self.cash if self.pays == "cash" else None))
 
     def price_bounds(self, market: Market) -> Bounds:
         if self.pays == "asset":
@@ -136,7 +147,9 @@ class Bermudan(AbstractOption):
         return self._with_exercise(self.exercise_dates)
 
     def least_price(self, market: Market) -> ArrayLike:
-        return self._intrinsic(market) if self.exercise_dates.is_continuous else 0.0
+        if not self.exercise_dates.is_continuous:
+            return 0.0
+        return jnp.where(is_open(self.exercise_dates, 0.0), self._intrinsic(market), 0.0)
 
     def price_bounds(self, market: Market) -> Bounds:
         return self._early_bounds(market)
@@ -153,6 +166,7 @@ class Payoff(AbstractProduct):
 
     function: Callable[[Array], Array] = eqx.field(converter=as_pytree)
     expiry: Float[Array, ""] = number(TIME)
+    payment_lag: Float[Array, ""] | None = lag_field()
 
     def field_rules(self) -> Iterator[Rule]:
         yield callable(self.function), "`function` must be a function of spot"
@@ -161,4 +175,4 @@ class Payoff(AbstractProduct):
         def paid(spots: Array) -> Array:
             return jax.vmap(self.function)(spots[:, 0]).reshape(-1, 1)
 
-        return Terms(self.expiry, lambda state: state.average(paid))
+        return Terms(self.expiry, lambda state: state.average(paid), _lag=self.payment_lag)

@@ -9,7 +9,8 @@ from jaxtyping import Array, ArrayLike, Float
 
 from opjax._fields import FRACTION, NON_NEGATIVE, POSITIVE, REAL, TIME, Domain, Rule, choice, number
 from opjax.contracts.bounds import Bounds
-from opjax.contracts.schedule import Schedule, schedule, schedule_rules
+from opjax.contracts.schedule import Schedule, opening, schedule, schedule_rules
+from opjax.contracts.settlement import lag_field
 from opjax.contracts.sums import AbstractComposed, Move, MoveSum, Pricer
 from opjax.lattice.richardson import LevelPrice
 from opjax.lattice.steps import bounded_step
@@ -30,6 +31,7 @@ class _AbstractRealized(AbstractComposed):
     past_variance: Float[Array, ""] = number(NON_NEGATIVE, default=0.0)
     past_time: Float[Array, ""] = number(NON_NEGATIVE, default=0.0)
     last_fixing: Float[Array, ""] | None = number(POSITIVE, default=None)
+    payment_lag: Float[Array, ""] | None = lag_field()
     _dated_fields: ClassVar = {"observations": ()}
 
     def _realized_rules(self) -> Iterator[Rule]:
@@ -46,7 +48,7 @@ class _AbstractRealized(AbstractComposed):
 
     @property
     def _years(self) -> Array:
-        return self.past_time + self.observations.last(self.expiry)
+        return self.past_time + self.observations.last(self.expiry) - opening(self.observations)
 
     def _squared(self, move: Move) -> Array:
         return (jnp.log(move.ratio) if self.returns == "log" else move.ratio - 1) ** 2
@@ -135,7 +137,8 @@ class VarianceSwap(_AbstractRealized):
     """Pays `notional` times realized variance less `strike` (a variance), at `expiry` (years).
 
     Realized variance is the sum of squared `returns` from today to the last of `observations`, over
-    those years, with no mean removed. A cash dividend counts as a fall.
+    those years, with no mean removed; or likewise over a `Window`. A cash dividend counts as a
+    fall.
 
     Attributes:
         past_variance, past_time: Realized variance so far, and the years that it covers.

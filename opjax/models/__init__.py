@@ -14,6 +14,7 @@ from opjax.models.jumps import (
 from opjax.models.lattice import LatticeModel
 from opjax.models.levy import CGMY, NIG, Kou, Merton, VarianceGamma
 from opjax.models.piecewise import Piecewise
+from opjax.models.quanto import Quanto
 from opjax.models.regimes import LognormalVol, Regimes, SquareRootVariance
 from opjax.models.short_rate import CIR, Bessel, BlackKarasinski, HullWhite, Jacobi, Vasicek
 from opjax.models.stochastic_vol import (
@@ -58,6 +59,7 @@ __all__ = [
     "Merton",
     "NormalJumps",
     "Piecewise",
+    "Quanto",
     "RegimeSwitching",
     "Regimes",
     "Shocks",

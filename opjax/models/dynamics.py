@@ -15,11 +15,17 @@ from opjax.generators.product import Product, plus_diagonal
 from opjax.generators.subordination import gamma_rates, splice_jumps
 from opjax.models.base import AbstractSpotModel, Composite, VolShifted
 from opjax.models.factor_grids import FactorGrid
+from opjax.models.jumps import AbstractJumps
 from opjax.models.regimes import DEVIATIONS, AbstractFactor, Reach, RegimeChain
 from opjax.models.volatility import BlackScholes, Diffusion
 
 _MAX_VARIANCE = 1e4  # over the horizon; a state that moves faster is left at once anyway
 _LEAST_ATOMS = 48  # of a Levy measure; beyond that, one for each node
+
+
+def _jump_deviation(jumps: AbstractJumps) -> Array:
+    sizes, rates = jumps.atoms(64)
+    return jnp.sqrt(jnp.sum(rates * sizes**2))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -122,8 +128,14 @@ class Dynamics:
         """Pure jumps have no vol to shift, so they speed up to raise the yearly deviation."""
         if not (self.is_pure_jump and isinstance(self.model, VolShifted)) or parts.jumps is None:
             return 1.0
-        sizes, rates = parts.jumps.atoms(64)
-        return jnp.maximum(1 + self.model.shift / jnp.sqrt(jnp.sum(rates * sizes**2)), 0) ** 2
+        return jnp.maximum(1 + self.model.shift / _jump_deviation(parts.jumps), 0) ** 2
+
+    def deviations(self, nodes: Float[Array, " n"], time: ArrayLike, horizon: Array) -> Array:
+        """The vol of one factor on each node, or what stands for it if spot only jumps."""
+        parts = self.model.parts(time)
+        if self.is_pure_jump and parts.jumps is not None:
+            return _jump_deviation(parts.jumps) * jnp.sqrt(self._jump_speed(parts))
+        return self._noise(nodes, jnp.ones(1), time, horizon)[0] / nodes
 
     def reach(self, horizon: Array, deviations: ArrayLike) -> Reach | None:
         """That of the second factor, over all periods up to `horizon`. It carries no gradient."""

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from opjax.contracts.joint import Marginal
+from opjax.contracts.schedule import Schedule, is_open
 from opjax.generators.flow import Flow
 from opjax.generators.product import Product
 from opjax.lattice.nodes import pinned
@@ -31,6 +32,7 @@ class Axis(NamedTuple):
     Attributes:
         pin: If it has a barrier, the node that lies on it; beyond an end if it is out of reach.
         width: That of the core of the law of log spot at the `horizon`.
+        monitoring: When the barrier is watched, if that is at every instant of a window.
     """
 
     dynamics: Dynamics
@@ -40,15 +42,19 @@ class Axis(NamedTuple):
     grid: FactorGrid | None
     pin: Array | None
     width: Array
+    monitoring: Schedule | None = None
 
     @property
     def size(self) -> int:
         return self.chain.regime_start.size * self.chain.nodes.size
 
-    @property
-    def is_inside(self) -> Array:
+    def _pin_at(self, time: ArrayLike) -> Array:
+        """`pin`, or -1 while no barrier is watched."""
+        return jnp.where(is_open(self.monitoring, time), -1 if self.pin is None else self.pin, -1)
+
+    def is_inside(self, segment: Segments) -> Array:
         """Which nodes are above the barrier."""
-        return jnp.arange(self.chain.nodes.size) > (-1 if self.pin is None else self.pin)
+        return jnp.arange(self.chain.nodes.size) > self._pin_at(segment.middle)
 
     def motion(self, segment: Segments, is_stopped: bool) -> tuple[Product, Flow]:
         """The generator and the flow of its Brownian motion, perhaps stopped at the barrier."""
@@ -56,7 +62,8 @@ class Axis(NamedTuple):
         generator = self.chain.generator(segment)
         if not is_stopped:
             return generator, flow
-        return generator.stopped_outside(self.is_inside), flow.stopped_outside(self.is_inside)
+        inside = self.is_inside(segment)
+        return generator.stopped_outside(inside), flow.stopped_outside(inside)
 
     def marginal(self, segment: Segments, spacing: Array) -> Marginal:
         """At the end of a `segment`, for dates that lie `spacing` years apart."""
@@ -75,7 +82,8 @@ class Axis(NamedTuple):
         chain, first = self.chain, jnp.zeros((), int)
         if self.pin is not None:
             pin = self.pin.clip(0, chain.nodes.size - 1)
-            first = jnp.where((chain.position(0.0) >= chain.nodes[pin]) & (pin == self.pin), pin, 0)
+            is_above = (chain.position(0.0) >= chain.nodes[pin]) & (pin == self._pin_at(0.0))
+            first = jnp.where(is_above, pin, 0)
             position = jnp.where(position < chain.nodes[first], chain.nodes[first], position)
         return jnp.outer(chain.regime_start, reading(chain, position, first, None)).ravel()
 

@@ -13,6 +13,7 @@ from opjax.conditioning.tree import QuantileTree
 from opjax.contracts.autocallable import WorstOfAutocallable
 from opjax.contracts.baskets import Basket, BermudanBasket
 from opjax.contracts.joint import AbstractJointProduct
+from opjax.contracts.settlement import paid_at
 from opjax.errors import check_size
 from opjax.lattice.richardson import LevelPrice
 from opjax.lattice.steps import smooth_step
@@ -83,7 +84,7 @@ def _payoffs_given_factor(
         calls, puts = sum_excess(*arguments, frequencies)
     else:
         calls, puts = extreme_excess(*arguments, 24 * level.detail, option.payoff == "max")
-    discount = market.discount(date) / market.discount(_now(elapsed))
+    discount = market.discount(paid_at(date, option.payment_lag)) / market.discount(_now(elapsed))
     return discount * (calls if option.kind == "call" else puts)
 
 

@@ -10,6 +10,8 @@ from jaxtyping import Array, Float
 
 from opjax._programs import compiled
 from opjax._promotion import broadcasting
+from opjax.contracts.schedule import is_open
+from opjax.contracts.settlement import paid_later
 from opjax.contracts.terms import Values
 from opjax.contracts.vanilla import American, Bermudan, sign_of
 from opjax.errors import OpjaxError
@@ -36,13 +38,15 @@ def _crossings(
     model: AbstractModel, option: American | Bermudan, market: Market, size: int, resolution: int
 ) -> tuple[Segments, Float[Array, " segments"]]:
     level = levels(resolution)[SIZES.index(size)]
-    terms = option.terms(market, level.detail)
+    terms = paid_later(option.terms(market, level.detail))
     plan, inward = make_plan(model, terms, market, level), sign_of(option.kind)
 
     def crossing(segment: Segments, values: Values) -> Array:
         state = dataclasses.replace(plan.chain.state(segment.end), index=segment.date)
         if market.dividends is not None and terms.events[0].dates.is_continuous:
             values = jnp.where(segment.event == 0, plan.dated[0].update(state, values), values)
+        if option.payment_lag is not None:
+            values = broadcasting(jnp.divide)(values, state.discount(option.payment_lag))
         held = jnp.sum(plan.chain.regime_start[:, None] * values[..., 0], axis=0)
         spots = state.level[::inward, 0]  # from out of the money into it
         gain = inward * (spots - option.strike)
@@ -81,6 +85,7 @@ def exercise_boundary(
     def on_level(size: int) -> Boundary:
         segments, spots = jax.device_get(_crossings(model, option, market, size, resolution))
         kept = segments.is_live & (segments.end < float(option.expiry) * (1 - 1e-6))
+        kept &= np.asarray(is_open(getattr(option, "exercise_dates", None), segments.end))
         if not is_continuous and segments.event.max() >= 0:
             kept &= segments.event == segments.event.max()
         return Boundary(segments.end[kept], spots[kept])

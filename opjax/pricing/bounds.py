@@ -11,12 +11,14 @@ from jaxtyping import Array
 
 from opjax._fields import checked_modules, is_ours, is_traced
 from opjax.contracts.bounds import Bounds
+from opjax.contracts.settlement import settled_bounds
 from opjax.contracts.terms import AbstractContract
 from opjax.errors import LimitError, OpjaxError
 from opjax.market import Market
 from opjax.models.base import AbstractModel
 from opjax.models.hybrid import Hybrid
 from opjax.models.lattice import LatticeModel
+from opjax.models.quanto import Quanto
 from opjax.pricing.hybrid import seen_under
 from opjax.pricing.limit import Valuation
 
@@ -41,10 +43,10 @@ def _bounds(model: AbstractModel, contract: AbstractContract, market: Market) ->
     # A chain has its own drift, which need not be the market's.
     if isinstance(model, LatticeModel) or any(map(inherits, parts)):
         return Bounds()
-    if not isinstance(model, Hybrid):
-        return contract.price_bounds(market)
-    # Bounds assume that later discounts are known today. Under a random rate only a sign is left.
-    lower, upper = contract.price_bounds(market) if is_ours(contract) else Bounds()
+    if not isinstance(model, Hybrid | Quanto):
+        return settled_bounds(contract, market)
+    # Bounds assume the market's own discounts and forwards. Without those only a sign is left.
+    lower, upper = settled_bounds(contract, market) if is_ours(contract) else Bounds()
     return jnp.where(jnp.less(lower, 0), -jnp.inf, 0), jnp.where(jnp.greater(upper, 0), jnp.inf, 0)
 
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from opjax.contracts.schedule import is_open
 from opjax.contracts.terms import Discount, Knock, State
 from opjax.errors import check_size
 from opjax.generators.base import Banded
@@ -23,6 +24,7 @@ from opjax.market import Market
 from opjax.models.dynamics import Dynamics
 from opjax.models.factor_grids import FactorGrid
 from opjax.models.lattice import LatticeModel
+from opjax.models.quanto import Quanto
 from opjax.models.short_rate import AbstractRateModel
 from opjax.models.spread import Spread, spread_of
 from opjax.pricing.level import Level
@@ -71,10 +73,11 @@ class Chain:
         level = self.level(time)[:, None]
         return State(level, jnp.asarray(time), 0, 0.0, self.smoothing, self.last, self.discount)
 
-    @property
-    def is_inside(self) -> Array:
+    def is_inside(self, knock: Knock, time: ArrayLike) -> Array:
+        """Which nodes the barriers leave alone at `time`: all of them, outside their window."""
         position = jnp.arange(self.nodes.size)
-        return (position > self.inside[0]) & (position < self.inside[1])
+        is_between = (position > self.inside[0]) & (position < self.inside[1])
+        return jnp.where(is_open(knock.monitoring, time), is_between, True)
 
 
 def market_discount(market: Market) -> Discount:
@@ -111,16 +114,17 @@ def spot_chain(
     mesh: Mesh,
     given: tuple[Float[Array, " n"], FactorGrid | None] | None = None,
     spread: Spread | None = None,
+    quanto: Quanto | None = None,
 ) -> Chain:
     """A spot model on a lattice: its own, or nodes `given` in log(S / spot) with a factor's grid.
 
     Where returns do not depend on spot and no barrier is fixed in it, the lattice moves with the
     forward, so that no drift can dominate. Only barriers give the nodes a gradient. They cover the
-    model's own spread, unless they are given a wider `spread`.
+    model's own spread, unless they are given a wider `spread`. A `quanto` adds to the drift.
     """
     spot = anchor = market.checked_spot
     moves = not mesh.is_fixed and dynamics.is_scale_free and knock is None
-    if knock is not None and knock.rebate is not None:
+    if knock is not None and knock.is_final:
         anchor = jnp.clip(spot, knock.lower, knock.upper)
     anchor = jax.lax.stop_gradient(anchor)
     own_spread = spread_of(dynamics, anchor, horizon)
@@ -166,13 +170,14 @@ def spot_chain(
     def generator(segment: Segments) -> Product:
         time = segment.middle
         jumps = constant_jumps if is_constant else dense_jumps(time)
+        added = 0.0 if quanto is None else quanto._drift(nodes, time, horizon)
         if moves:
-            return dynamics.generator(nodes, grid, time, 0.0, horizon, 0.0, jumps, last)
+            return dynamics.generator(nodes, grid, time, added, horizon, 0.0, jumps, last)
         drift = market.forward_rates(time)[1]
         # Central differences ring where drift swamps the model's own noise, so add some there.
         needed = jnp.abs(drift) * jnp.asarray(jnp.gradient(logs)) / 4
         extra = jax.lax.stop_gradient(jnp.maximum(needed - own, 0) * nodes**2)
-        return dynamics.generator(nodes, grid, time, drift, horizon, extra, jumps, last)
+        return dynamics.generator(nodes, grid, time, drift + added, horizon, extra, jumps, last)
 
     def growth(time: ArrayLike) -> ArrayLike:
         return jnp.exp(market.carry(time)) if moves else 1.0
@@ -245,7 +250,7 @@ def _log_nodes(
         return pinned(lower, upper, cells, 0.0, width, [], size, beyond)[0], (first, last)
     is_near = [(pin > lower) & (pin < upper) for pin in pins]
     pins = [jnp.clip(pin, lower, upper) for pin in pins]
-    if knock.rebate is None:
+    if not knock.is_final:
         if len(pins) == 2:  # both may have been clipped to one end
             pins[1] = jnp.maximum(pins[1], pins[0] + 1e-3 * width)
         logs, slots = pinned(lower, upper, cells, 0.0, width, pins, size, beyond, gap=4)

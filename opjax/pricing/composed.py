@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from opjax.contracts.random_rates import known_today
 from opjax.contracts.schedule import length_of
+from opjax.contracts.settlement import lag_discount, lag_holder, paid_at
 from opjax.contracts.sums import AbstractComposed, LevelSum, MoveSum, Ratio
 from opjax.contracts.terms import Terms
 from opjax.lattice.richardson import LevelPrice
@@ -20,6 +21,7 @@ from opjax.models.base import AbstractModel, AbstractSpotModel
 from opjax.models.dynamics import Dynamics
 from opjax.models.hybrid import Hybrid
 from opjax.models.lattice import LatticeModel
+from opjax.models.quanto import Quanto, unadjusted
 from opjax.models.spread import spread_of
 from opjax.paths.algebra import Algebra, Decays, Frequencies, Powers
 from opjax.paths.shortfall import ShortfallLaw, fitted, inverted, root_rule, window_for
@@ -40,10 +42,13 @@ _CELLS = 128  # for each unit of detail, of the polygon that stands for a curved
 
 @dataclasses.dataclass(frozen=True)
 class _Pricer:
+    """With a `lag`, which only a random rate needs, every result is paid that much later."""
+
     model: AbstractModel
     market: Market
     level: Level
     elapsed: Array | None
+    lag: Array | None = None
     requests: Iterator[int] = dataclasses.field(default_factory=itertools.count)
     correction_shares: list[float] = dataclasses.field(default_factory=list)
 
@@ -53,8 +58,9 @@ class _Pricer:
 
     @property
     def _dynamics(self) -> Dynamics:
-        assert isinstance(self.model, AbstractSpotModel)
-        return Dynamics(self.model)
+        model = unadjusted(self.model)
+        assert isinstance(model, AbstractSpotModel)
+        return Dynamics(model)
 
     @property
     def levels(self) -> Float[Array, " n"] | None:
@@ -62,6 +68,7 @@ class _Pricer:
 
     def bond(self, time: Array) -> Array:
         market, now = known_today(self.market), 0.0 if self.elapsed is None else self.elapsed
+        time = paid_at(time, self.lag)
         if isinstance(self.model, Hybrid):
             rates, terms = self.model.rates, Terms(time, lambda state: jnp.ones_like(state.level))
             if self.elapsed is not None or not rates.fits_curve:  # theta holds the rate's state
@@ -70,8 +77,9 @@ class _Pricer:
 
     def asset(self, time: Array) -> Array:
         market, now = known_today(self.market), 0.0 if self.elapsed is None else self.elapsed
-        # A share that has fallen far cannot pay in full, and a given chain has its own drift.
-        if market.dividends is not None or self.levels is not None:
+        # A share that has fallen far cannot pay in full, and some models have their own drift.
+        has_own_drift = isinstance(self.model, LatticeModel | Quanto)
+        if market.dividends is not None or has_own_drift or self.lag is not None:
             return self.price(Terms(time, lambda state: state.level))
         growth = jnp.exp(market.carry(time) - market.carry(now))
         return market.discount(time) / market.discount(now) * market.checked_spot * growth
@@ -87,6 +95,7 @@ class _Pricer:
 
     def price(self, terms: Terms) -> Array:
         self.correction_shares.append(lattice_share(self.model))
+        terms = dataclasses.replace(terms, _lag=self.lag)
         return terms_price(self.model, terms, self.market, self.level, self.elapsed).price
 
     def _has_blocks(self, total: LevelSum | MoveSum) -> bool:
@@ -97,6 +106,7 @@ class _Pricer:
         setting = self.market, self.level, self.elapsed
         share = SPECTRAL_SHARE if self._has_blocks(total) else lattice_share(self.model)
         self.correction_shares.append(share)
+        total = dataclasses.replace(total, lag=self.lag)
         if isinstance(total, LevelSum):
             return level_sum_columns(self.model, total, algebra, *setting)
         if isinstance(self.model, Hybrid):
@@ -189,6 +199,12 @@ def composed_price(
     level: Level,
     elapsed: Array | None,
 ) -> LevelPrice:
-    pricer = _Pricer(model, seen_under(model, market), level, elapsed)
+    payer = lag_holder(contract)
+    lag, is_random = getattr(payer, "payment_lag", None), isinstance(model, Hybrid)
+    pricer = _Pricer(model, seen_under(model, market), level, elapsed, lag if is_random else None)
     result = contract.value_from(pricer)
+    if lag is not None and not is_random:  # all that such a contract pays is fixed at its expiry
+        discount = lag_discount(market, payer.expiry, lag)
+        error = discount * result.truncation_error
+        result = result._replace(price=discount * result.price, truncation_error=error)
     return result._replace(correction_share=max([0.0, *pricer.correction_shares]))

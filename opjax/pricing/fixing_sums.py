@@ -20,7 +20,7 @@ from opjax.models.hybrid import Hybrid
 from opjax.paths.algebra import Algebra
 from opjax.pricing.fourier import has_blocks
 from opjax.pricing.level import Level
-from opjax.pricing.move_sums import move_sum_columns, sampled_dates
+from opjax.pricing.move_sums import move_sum_columns, on_dates, when_paid
 from opjax.pricing.plan import make_plan
 from opjax.pricing.rollback import read_today, reading, roll_back
 
@@ -39,7 +39,8 @@ def fixing_sum_columns(
     size, spot = algebra.unit.size, market.checked_spot
     if size > _MOST_COLUMNS and not is_in_returns:
         return move_sum_columns(model, total, algebra, market, level, elapsed)
-    dates = sampled_dates(total, level)
+    total = on_dates(total, level)
+    dates = total.dates
     period = total.expiry / jnp.asarray(length_of(dates), float)
     previous = spot if total.previous is None else total.previous
 
@@ -71,7 +72,8 @@ def fixing_sum_columns(
     nodes = plan.chain.nodes
     fixings = jax.lax.stop_gradient(spot)[None] if is_in_returns else nodes
     is_fixed_today = (dates.dates(total.expiry)[0] <= 0) & (not plan.is_even)
-    values = roll_back(plan, terms, jnp.tile(algebra.unit, fixings.size))[0]
+    final = when_paid(total, plan.chain.state(total.expiry), jnp.tile(algebra.unit, fixings.size))
+    values = roll_back(plan, terms, final)[0]
     columns = read_today(plan, dataclasses.replace(terms, events=()), values[..., :size], elapsed)
     today = factors(previous[None], spot[None], 0)[0, 0]
     return jnp.where(is_fixed_today, algebra.times(today, columns), columns)

@@ -1,11 +1,14 @@
 """Pricing contracts that follow several assets over several dates."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from opjax.contracts.baskets import BermudanBasket
 from opjax.contracts.joint import AbstractJointProduct, JointState, Marginal, Watch
+from opjax.contracts.settlement import paid_later
 from opjax.contracts.terms import Terms
 from opjax.errors import LimitError, OpjaxError
 from opjax.lattice.richardson import LevelPrice
@@ -93,8 +96,9 @@ def joint_price(
 ) -> LevelPrice:
     if isinstance(contract, BermudanBasket) and not follows_each_asset(contract):
         return LevelPrice(exercised_on_factor(model, contract, market, level, elapsed))
-    terms = contract.terms(market, level.detail)
+    terms = paid_later(contract.terms(market, level.detail))
     _check_terms(model, contract, terms)
+    terms = dataclasses.replace(terms, events=terms._dated_events)
     has_kernels = _has_kernels(model, terms, market)
     columns = (joint_columns if has_kernels else copula_columns)(
         model, terms, market, level, elapsed

@@ -17,6 +17,7 @@ from opjax.conditioning.kernels import Joint
 from opjax.contracts.baskets import Basket, combined
 from opjax.contracts.joint import JointState, Marginal
 from opjax.contracts.schedule import due_dates
+from opjax.contracts.settlement import paid_at
 from opjax.contracts.terms import Event, Terms
 from opjax.contracts.vanilla import sign_of
 from opjax.errors import check_size
@@ -110,5 +111,5 @@ def copula_basket(
         payoff = broadcasting(state.maximum)(sign_of(option.kind) * (underlying - strike), 0.0)
         return lattice.mean(jnp.moveaxis(payoff, -1, 0))[0]
 
-    discount = market.discount(option.expiry) / market.discount(now)
+    discount = market.discount(paid_at(option.expiry, option.payment_lag)) / market.discount(now)
     return discount * jax.lax.map(price, option.strike.ravel())

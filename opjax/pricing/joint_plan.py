@@ -87,11 +87,14 @@ def make_joint_plan(
     model: CorrelatedAssets, terms: Terms, market: Market, level: Level
 ) -> JointPlan:
     each = [Dynamics(asset) for asset in model.models]
-    mesh = joint_mesh(each, terms.memory, level)._replace(focus=focus_of(terms))
+    mesh = joint_mesh(each, terms.memory, level)._replace(
+        focus=focus_of(terms.events, terms.expiry)
+    )
     axes = [
         make_axis(each[i], asset_market(market, i), terms.expiry, barrier, mesh, level)
         for i, barrier in enumerate(_barriers(terms, len(each)))
     ]
+    axes = [axis._replace(monitoring=terms.knock and terms.knock.monitoring) for axis in axes]
     dividends = [
         (i, dividend_event(axis.market.dividends))
         for i, axis in enumerate(axes)

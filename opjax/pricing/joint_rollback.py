@@ -76,7 +76,7 @@ def _moved(
     knock = terms.knock
     if knock is None:
         return moved(False, values)
-    rows = [jnp.tile(axis.is_inside, axis.chain.regime_start.size) for axis in plan.axes]
+    rows = [jnp.tile(axis.is_inside(segment), axis.chain.regime_start.size) for axis in plan.axes]
     inside = functools.reduce(jnp.logical_and, jnp.meshgrid(*rows, indexing="ij", sparse=True))
     # A column differs from its fallback only on paths that do not touch a barrier.
     free, fallback = values[: knock.free], np.array(knock.fallback)

@@ -10,6 +10,7 @@ from opjax._fields import Rule, is_ours, is_traced
 from opjax.contracts.baskets import Basket
 from opjax.contracts.credit import AbstractCreditSwap, Cancellable
 from opjax.contracts.joint import AbstractJointProduct
+from opjax.contracts.settlement import Payments, unpaid_of
 from opjax.contracts.sums import AbstractComposed
 from opjax.contracts.terms import AbstractContract, AbstractProduct
 from opjax.errors import OpjaxError
@@ -21,12 +22,14 @@ from opjax.models.credit import CreditPool
 from opjax.models.dynamics import Dynamics
 from opjax.models.hybrid import Hybrid
 from opjax.models.lattice import LatticeModel
+from opjax.models.quanto import Quanto, unadjusted
 from opjax.models.short_rate import AbstractRateModel
 from opjax.pricing.baskets import basket_price, basket_rules
 from opjax.pricing.cancellation import cancellable_price, cancellation_rules
 from opjax.pricing.composed import composed_price
 from opjax.pricing.credit import swap_price, swap_rules
 from opjax.pricing.joint import approximation, joint_price
+from opjax.pricing.payments import payments_price
 from opjax.pricing.products import product_price
 from opjax.solvers import Stepping
 
@@ -58,20 +61,32 @@ _METHODS: dict[type, Method] = {
     AbstractJointProduct: Method(joint_price, rules=basket_rules),
     AbstractCreditSwap: Method(swap_price, rules=swap_rules),
     Cancellable: Method(cancellable_price, rules=cancellation_rules),
+    Payments: Method(payments_price),
 }
 
-_SPOT_MODELS = AbstractSpotModel, LatticeModel, Hybrid
+_SPOT_MODELS = AbstractSpotModel, LatticeModel, Hybrid, Quanto
 _MODELS: dict[str, tuple[tuple[type, ...], str]] = {
     "spot": (_SPOT_MODELS, "a model of spot, such as BlackScholes or Heston"),
     "rate": ((AbstractRateModel,), "a short-rate model, such as HullWhite"),
     "assets": ((CorrelatedAssets,), "a model of several assets: CorrelatedAssets"),
     "credit": ((CreditPool,), "a model of defaults: CreditPool"),
     "any": ((*_SPOT_MODELS, AbstractRateModel), "a model of spot or of the short rate"),
+    "nothing": ((AbstractModel,), "any model"),
 }
 
 
 def method_for(contract: AbstractContract) -> Method:
-    return next(method for kind, method in _METHODS.items() if isinstance(contract, kind))
+    method = next(method for kind, method in _METHODS.items() if isinstance(contract, kind))
+    if unpaid_of(contract) is None:
+        return method
+
+    def with_unpaid(model: AbstractModel, contract: Any, *setting: Any) -> LevelPrice:
+        own = method.on_level(model, contract, *setting)
+        return own._replace(
+            price=own.price + payments_price(model, contract.unpaid, *setting).price
+        )
+
+    return method._replace(on_level=with_unpaid)
 
 
 def can_loop(
@@ -82,8 +97,8 @@ def can_loop(
     That suits a tridiagonal generator, whose work grows only as its nodes do. A user's class may
     rely on a lattice with no padding, and a fine lattice spends its time running, not compiling.
     """
-    if isinstance(model, AbstractSpotModel):
-        is_tridiagonal = Dynamics(model).is_plain_diffusion
+    if isinstance(own := unadjusted(model), AbstractSpotModel):
+        is_tridiagonal = Dynamics(own).is_plain_diffusion
     else:
         is_tridiagonal = isinstance(model, AbstractRateModel)
     is_small = resolution <= 2 and (solver is None or type(solver) is Stepping)

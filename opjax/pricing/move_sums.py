@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from opjax._promotion import broadcasting
-from opjax.contracts.schedule import Schedule, length_of
-from opjax.contracts.sums import Move, MoveSum
-from opjax.contracts.terms import Event, Terms, Values
+from opjax.contracts.schedule import length_of
+from opjax.contracts.sums import LevelSum, Move, MoveSum
+from opjax.contracts.terms import Event, State, Terms, Values
 from opjax.errors import check_size
 from opjax.market import Market
 from opjax.models.base import AbstractModel
@@ -28,9 +28,15 @@ _DATES = 8  # times size squared stand for a continuous sum, which they miss at 
 Kernel = Float[Array, "m n states"]
 
 
-def sampled_dates(total: MoveSum, level: Level) -> Schedule:
-    is_continuous = total.dates.is_continuous
-    return Schedule(count=_DATES * level.size * level.detail) if is_continuous else total.dates
+def on_dates(total: MoveSum, level: Level) -> MoveSum:
+    return total.sampled(_DATES * level.size * level.detail)
+
+
+def when_paid(total: LevelSum | MoveSum, state: State, values: Values) -> Values:
+    """The `values` at the sum's expiry, less what waiting for any lag costs."""
+    if total.lag is None:
+        return values
+    return broadcasting(jnp.multiply)(state.discount(total.lag).astype(values.dtype), values)
 
 
 def move_sum_columns(
@@ -41,7 +47,8 @@ def move_sum_columns(
     level: Level,
     elapsed: Array | None,
 ) -> Float[Array, " columns"]:
-    dates = sampled_dates(total, level)
+    total = on_dates(total, level)
+    dates = total.dates
     terms = Terms(total.expiry, lambda state: state.level, 1, (Event(dates, lambda _, v: v),))
     plan = make_plan(model, terms, market, level, "move sum")
     nodes, regimes = plan.chain.nodes, plan.chain.regime_start.size
@@ -62,16 +69,16 @@ def move_sum_columns(
     def extended(kernel: Kernel, segment: Segments) -> Kernel:
         return jax.checkpoint(lambda k: transition(plan, segment).advance(k))(kernel)
 
-    shared = None if total.uses_index else factors(nodes, 0)
+    shared = None if total.uses_index else factors(nodes, 1)
 
     def over_period(kernel: Kernel, index: ArrayLike) -> Callable[[Values], Values]:
         return lifted(kernel, factors(nodes, index) if shared is None else shared, algebra)
 
-    values = jnp.broadcast_to(algebra.unit, shape)
+    values = when_paid(total, plan.chain.state(total.expiry), jnp.broadcast_to(algebra.unit, shape))
     if plan.is_even:
         kernel = extended(identity, jax.tree.map(lambda field: field[0], plan.segments))
         # Where every period is alike, it is prepared once for all of them.
-        alike = None if shared is None else over_period(kernel, 0)
+        alike = None if shared is None else over_period(kernel, 1)
         values = backward_induction(
             lambda v, index: ((alike or over_period(kernel, index))(v), None),
             values,

@@ -121,7 +121,7 @@ def _with_signs(kind: Any, side: str) -> type:
 
 
 def padded_contract(contract: Any, limits: tuple[int, ...]) -> Any:
-    changes = {
+    changes = contract._in_standard_shapes() | {
         name: padded_contract(value, limits)
         for name, value in vars(contract).items()
         if isinstance(value, AbstractContract)
@@ -129,7 +129,7 @@ def padded_contract(contract: Any, limits: tuple[int, ...]) -> Any:
     for name, by_date in contract._dated_fields.items():
         dates = getattr(contract, name)
         times = dates.times if isinstance(dates, Schedule) else dates
-        if times is None:
+        if times is None or not contract._is_padded:
             continue
         extra = room_for(times.size, limits) - times.size
         changes[name] = PaddedSchedule(

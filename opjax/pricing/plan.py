@@ -19,6 +19,7 @@ from opjax.models.base import AbstractModel, AbstractSpotModel
 from opjax.models.dynamics import Dynamics
 from opjax.models.hybrid import Hybrid
 from opjax.models.lattice import LatticeModel
+from opjax.models.quanto import Quanto, unadjusted
 from opjax.models.short_rate import AbstractRateModel
 from opjax.pricing.bonds import follows_time, zero_bonds
 from opjax.pricing.chains import Chain, fitted_to_curve, own_chain, rate_chain, spot_chain
@@ -61,7 +62,8 @@ class Plan:
 def make_plan(
     model: AbstractModel, terms: Terms, market: Market, level: Level, purpose: Purpose = "events"
 ) -> Plan:
-    market = known_today(market)
+    quanto = model if isinstance(model, Quanto) else None
+    model, market = unadjusted(model), known_today(market)
     dates = _dates(model, terms, market, level)
     sizes = functools.partial(sizes_for, model, terms, dates, purpose)
     finest = level._replace(size=level.solvers.finest)
@@ -93,7 +95,8 @@ def make_plan(
         segments = segments if parts == 1 else subdivided(segments, parts)
 
     if isinstance(model, AbstractRateModel):
-        first = jnp.array([terms.expiry, *(times[0] for times in schedules)]).min()
+        ahead = jnp.concatenate([terms.expiry[None], *schedules])
+        first = jnp.min(jnp.where(ahead > 0, ahead, terms.expiry))
         chain = rate_chain(model, market, terms.expiry, first, mesh.cells, level)
         if model.fits_curve:
             fitting = work._replace(refinement=1)  # it crosses whole segments
@@ -105,14 +108,21 @@ def make_plan(
     elif isinstance(model, LatticeModel):
         chain = own_chain(model, market, terms.knock)
     else:
-        mesh = mesh._replace(focus=focus_of(terms)) if purpose == "events" else mesh
+        mesh = (
+            mesh._replace(focus=focus_of(terms._dated_events, terms.expiry))
+            if purpose == "events"
+            else mesh
+        )
         if purpose == "return sum":  # the core then need hold only one period's move
             periods = jnp.asarray(length_of(terms.events[0].dates), float)
             mesh = mesh._replace(focus=jnp.minimum(periods, _MOST_FOCUSED) ** -0.5)
         if isinstance(model, Hybrid):
             chain = hybrid_chain(model, market, terms, level, mesh, segments, solver)
         else:
-            chain = spot_chain(Dynamics(model), market, terms.expiry, terms.knock, level, mesh)  # type: ignore[arg-type]
+            dynamics = Dynamics(model)  # type: ignore[arg-type]
+            chain = spot_chain(
+                dynamics, market, terms.expiry, terms.knock, level, mesh, quanto=quanto
+            )
     return Plan(
         chain,
         segments,
@@ -133,8 +143,13 @@ def _freezes_exactly(model: AbstractRateModel, is_continuous: bool) -> bool:
 
 
 def _dates(model: AbstractModel, terms: Terms, market: Market, level: Level) -> Dates:
-    dated = tuple(event for event in terms.events if not event.dates.is_continuous)
-    is_continuous, breaks = len(dated) < len(terms.events), market.breaks()
+    dated, is_continuous, breaks = (
+        terms._dated_events,
+        terms._has_continuous_events,
+        market.breaks(),
+    )
+    if terms.knock is not None and (lag := terms.knock.rebate_lag) is not None:
+        breaks = jnp.concatenate([breaks, jnp.where(breaks > lag, breaks - lag, NEVER)])
     if isinstance(model, AbstractRateModel):
         is_exact = _freezes_exactly(model, is_continuous)
         # Each segment is fitted to the bond at its end, which is enough for a draft too.
@@ -160,15 +175,13 @@ def _dates(model: AbstractModel, terms: Terms, market: Market, level: Level) -> 
     return Dates(dated, breaks, Dynamics(model).varies_continuously, is_continuous)
 
 
-def focus_of(terms: Terms) -> Array:
+def focus_of(events: tuple[Event, ...], expiry: Array) -> Array:
     """How much the lattice's core narrows, to resolve a first date much nearer than the rest."""
     shares = [jnp.ones(())]
-    for dates in (event.dates for event in terms.events if event.dates.times is not None):
-        times = dates.dates(terms.expiry)
-        first = jnp.min(jnp.where(times > 0, times, terms.expiry)) + 1e-12
-        shares.append(
-            first / (terms.expiry + 1e-12) * jnp.maximum(length_of(dates), 16).astype(float)
-        )
+    for dates in (event.dates for event in events if event.dates.times is not None):
+        times = dates.dates(expiry)
+        first = jnp.min(jnp.where(times > 0, times, expiry)) + 1e-12
+        shares.append(first / (expiry + 1e-12) * jnp.maximum(length_of(dates), 16).astype(float))
     return jax.lax.stop_gradient(jnp.sqrt(jnp.maximum(jnp.stack(shares).min(), 1 / 256)))
 
 

@@ -8,14 +8,17 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from opjax._promotion import broadcasting
-from opjax.contracts.barrier import is_beyond
+from opjax.contracts.barrier import is_hit_at_once
 from opjax.contracts.random_rates import known_today
+from opjax.contracts.settlement import lag_discount, paid_later
 from opjax.contracts.terms import AbstractProduct, DigitalPayoff, State, Terms, VanillaPayoff
 from opjax.lattice.richardson import LevelPrice
 from opjax.market import Market
 from opjax.models.base import AbstractModel, AbstractSpotModel
 from opjax.models.dynamics import Dynamics
 from opjax.models.hybrid import Hybrid
+from opjax.models.quanto import unadjusted
+from opjax.models.short_rate import AbstractRateModel
 from opjax.models.volatility import LocalVol
 from opjax.pricing.chains import market_discount
 from opjax.pricing.fourier import SpotLaw, has_blocks
@@ -80,12 +83,27 @@ def by_frequencies(
     return LevelPrice(nearby[0], nearby=nearby)
 
 
+def _settled(model: AbstractModel, terms: Terms, market: Market, is_final: bool) -> Terms:
+    """`terms` with their lag applied. A payoff at one date stays fit for a transform."""
+    if (lag := terms._lag) is None:
+        return terms
+    market, read = known_today(market), terms.read
+    if is_final and not isinstance(model, Hybrid | AbstractRateModel):
+        discount = lag_discount(market, terms.expiry, lag)
+        return dataclasses.replace(terms, read=lambda *at: discount * read(*at), _lag=None)
+    discount = lag_discount(market, 0.0, lag)  # for a rebate that is due today
+    return dataclasses.replace(
+        paid_later(terms), read=lambda values, level: discount * read(values / discount, level)
+    )
+
+
 def terms_price(
     model: AbstractModel, terms: Terms, market: Market, level: Level, elapsed: Array | None
 ) -> LevelPrice:
     """The price on one level. Payoffs at a single date share one law of the final state."""
+    is_final = not terms.events and terms.knock is None and terms.spreads is None
+    terms = _settled(model, terms, market, is_final)
     spot, knock = jnp.zeros(()) if market.spot is None else market.spot, terms.knock
-    is_final = not terms.events and knock is None and terms.spreads is None
     if is_final and (dynamics := fourier_dynamics(model, market)):
         return by_frequencies(dynamics, terms, market, level, elapsed)
     if is_final and terms.memory > 1:
@@ -98,7 +116,7 @@ def terms_price(
         columns = lattice_columns(plan, terms, elapsed)
     price = terms.read(columns, spot)
     if elapsed is not None and knock is not None and knock.rebate_waits:
-        is_hit = is_beyond(spot, (knock.lower, knock.upper))
+        is_hit = is_hit_at_once(spot, (knock.lower, knock.upper), knock.monitoring)
         price = jnp.where(is_hit, price / known_today(market).discount(elapsed), price)
     share: Any = lattice_share(model)
     if is_final and isinstance(terms.final, VanillaPayoff):
@@ -113,6 +131,7 @@ def terms_price(
 
 def lattice_share(model: AbstractModel) -> float:
     """The `correction_share` of a price on a lattice."""
+    model = unadjusted(model)
     if isinstance(model, Hybrid):
         return max(lattice_share(model.equity), _UNEVEN_SHARE)
     if not isinstance(model, AbstractSpotModel) or Dynamics(model).is_lognormal:

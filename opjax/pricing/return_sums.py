@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from opjax._promotion import broadcasting, mixing_complex
-from opjax.contracts.schedule import PaddedSchedule, Schedule, length_of
+from opjax.contracts.schedule import PaddedSchedule, Window, length_of
 from opjax.contracts.sums import Move, MoveSum
 from opjax.lattice.interpolation import point_mass
 from opjax.market import Market
@@ -129,9 +129,9 @@ def return_sum_columns(
     level: Level,
     elapsed: Array | None,
 ) -> Float[Array, " columns"]:
+    is_window = isinstance(total.dates, Window)
+    total = total.sampled(_DATES * level.size * level.detail)
     schedule, spot = total.dates, market.checked_spot
-    if schedule.is_continuous:
-        schedule = Schedule(count=_DATES * level.size * level.detail)
     ends = schedule.dates(total.expiry)
     starts = jnp.concatenate([jnp.zeros(1), ends[:-1]])
     carries = market.carry(ends) - market.carry(starts)
@@ -173,23 +173,28 @@ def return_sum_columns(
         mass, mean = values.T
         return jnp.sum(jnp.stack([one * mass, term * mass + growth * mean], axis=-1), axis=-2)
 
-    def later(period: _Period, carry: Array, index: ArrayLike, returns: _Returns = first) -> Array:
+    def later(period: _Period, carry: Array, index: ArrayLike, returns: _Returns) -> Array:
         return averaged(returns, period, jnp.ones(()), jnp.exp(carry), index)
 
     values = jnp.broadcast_to(algebra.unit, (regimes, algebra.unit.size))
     indices = jnp.arange(1, ends.size)
-    if schedule.count and dynamics.model.breaks().size == 0 and not total.uses_index:
-        period = first.between(0.0, ends[0])
+    is_even = (schedule.count or is_window) and not total.uses_index
+    if is_even and dynamics.model.breaks().size == 0:
+        period = each = first.between(0.0, ends[0])
+        even = first
+        if is_window:  # whose first period may have any length
+            even = returns_over(ends[1] - ends[0])
+            each = even.between(ends[0], ends[1])
         if market.breaks().size == 0:
-            matrices = later(period, carries[0], 0)
+            matrices = later(each, carries[-1], 1, even)
             step = lambda v, _: (carried(matrices, v), None)  # noqa: E731
         elif ends.size <= _FEW_PERIODS:
-            step = lambda v, i: (carried(later(period, carries[i], 0), v), None)  # noqa: E731
+            step = lambda v, i: (carried(later(each, carries[i], 1, even), v), None)  # noqa: E731
         else:  # short periods differ little in carry, so a parabola in it serves them all
-            low, high = jax.lax.stop_gradient((carries.min(), carries.max()))
-            pad = 1e-3 * jax.lax.stop_gradient(first.logs[-1])
+            low, high = jax.lax.stop_gradient((carries[1:].min(), carries[1:].max()))
+            pad = 1e-3 * jax.lax.stop_gradient(even.logs[-1])
             knots = jnp.linspace(low - pad, high + pad, 3)
-            table = jax.vmap(lambda carry: later(period, carry, 0))(knots)
+            table = jax.vmap(lambda carry: later(each, carry, 1, even))(knots)
 
             def step(values: Array, i: Array) -> tuple[Array, None]:  # type: ignore[misc]
                 weights = point_mass(knots, carries[i], 3)[:, None, None, None]

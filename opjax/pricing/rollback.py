@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from opjax._loops import repeat
 from opjax._promotion import broadcasting
-from opjax.contracts.schedule import length_of
+from opjax.contracts.schedule import is_open, length_of, round_off
 from opjax.contracts.terms import Event, State, Terms, Values
 from opjax.lattice.interpolation import point_mass
 from opjax.paths.induction import backward_induction
@@ -76,13 +76,17 @@ def _rolled_back(
     def across(rolled: Rolled, segment: Segments) -> Rolled:
         moves = shared or transition(plan, segment, knock)
         period = segment.length / jnp.asarray(plan.instants, float)
+        # Between two events of one date no time passes, whatever round-off says.
+        is_empty = segment.length <= round_off(terms.expiry)
+        spacing = period - jax.lax.stop_gradient(jnp.where(is_empty, period, 0))
 
         def at_instant(values: Values, time: Array) -> Values:
             # Recomputing these many small arrays is cheaper than storing them for a gradient.
-            state = state_at(time, period, moves)
-            return functools.reduce(
-                lambda v, event: apply(event, state, v), continuous[::-1], values
-            )
+            state = state_at(time, spacing, moves)
+            for event in continuous[::-1]:
+                updated = apply(event, state, values)
+                values = jnp.where(is_open(event.dates, segment.middle), updated, values)
+            return values
 
         def step(later: Rolled, back: Array) -> Rolled:
             values, time = later.values, segment.end - back.astype(float) * period
@@ -91,7 +95,7 @@ def _rolled_back(
                 values = (recomputed if is_reversible else at_instant)(values, time)
             if knock is not None and knock.rebate is not None:
                 rebate = broadcasting(knock.rebate)(state_at(time, period, moves))
-                values = jnp.where(chain.is_inside[:, None], values, rebate)
+                values = jnp.where(chain.is_inside(knock, segment.middle)[:, None], values, rebate)
             values = moves.advance(values)
             if terms.spreads is not None:
                 values *= jnp.exp(-period * terms.spreads[None, None])
@@ -197,7 +201,8 @@ def _interpolated(
     first, last = jnp.maximum(chain.inside[0], 0), jnp.minimum(chain.inside[1], top)
     weights = reading(chain, position, first, last)
     bound = jnp.sum(weights[:, None] * values, axis=0)
-    return jnp.where(jnp.arange(free.size) < terms.knock.free, free, bound)
+    is_bound = is_open(terms.knock.monitoring, 0.0) & (jnp.arange(free.size) >= terms.knock.free)
+    return jnp.where(is_bound, bound, free)
 
 
 def _generated(plan: Plan, terms: Terms, values: Values) -> Values:
@@ -214,7 +219,7 @@ def _continued_to_barriers(plan: Plan, terms: Terms, change: Values) -> Values:
     knock = terms.knock
     if knock is None:
         return change
-    inside = plan.chain.is_inside[:, None]
+    inside = plan.chain.is_inside(knock, 0.0)[:, None]
     if knock.rebate is not None:
         rebate, today = broadcasting(knock.rebate), plan.chain.state(0.0)
         growth = jax.jvp(lambda t: rebate(dataclasses.replace(today, time=t)), (0.0,), (1.0,))[1]

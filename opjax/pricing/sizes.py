@@ -15,6 +15,7 @@ from opjax.models.dynamics import Dynamics
 from opjax.models.factor_grids import FactorGrid
 from opjax.models.hybrid import Hybrid
 from opjax.models.lattice import LatticeModel
+from opjax.models.quanto import unadjusted
 from opjax.models.regimes import DEVIATIONS, Regimes
 from opjax.models.short_rate import AbstractRateModel
 from opjax.models.volatility import LocalVol
@@ -103,7 +104,9 @@ class Mesh(NamedTuple):
 
 def date_limits(model: AbstractModel, contract: AbstractContract) -> tuple[int, ...]:
     """The lengths of schedule past which a rule changes, so that padding up to one changes none."""
-    limits = {CLOSE_DATES} if type(model) is LocalVol else {CLOSE_DATES, *_CELLS_FOR_DATES}
+    limits = (
+        {CLOSE_DATES} if type(unadjusted(model)) is LocalVol else {CLOSE_DATES, *_CELLS_FOR_DATES}
+    )
     if isinstance(contract, AbstractComposed):
         limits |= {_CLOSE_TERMS, MAX_COUNTED}
     return tuple(sorted(map(int, limits - {math.inf})))
@@ -300,7 +303,7 @@ def _mesh(
     cells = cells if parts.regimes is None else min(cells, _TWO_FACTOR_CELLS)
     if not dynamics.has_factor:
         return Mesh(cells, is_fixed=purpose == "move sum")
-    is_stopped = terms.knock is not None and terms.knock.rebate is not None
+    is_stopped = terms.knock is not None and terms.knock.is_final
     if is_stopped and dates.is_even and not terms.events and cells < _TWO_FACTOR_CELLS:
         cells, factor_cells = _KNOCK_OUT_CELLS, _FEWER_FACTOR_CELLS
     is_small, is_fixed = solver.forms_kernels or purpose != "events", purpose == "move sum"

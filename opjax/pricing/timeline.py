@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from opjax.contracts.schedule import round_off
+
 NO_EVENT = -1
 
 
@@ -65,7 +67,7 @@ def merged_segments(
 
     No date is moved. Dates that agree to round-off keep the order of their schedules.
     """
-    tolerance = jax.lax.stop_gradient(expiry) * max(4 * float(jnp.finfo(expiry.dtype).eps), 1e-10)
+    tolerance = round_off(expiry)
     dates = jnp.concatenate([*schedules, expiry[None]])
     is_due = dates <= expiry * (1 + 1e-7)
     on_a_date = jnp.any(jnp.abs(breaks[:, None] - dates[None]) <= tolerance, axis=1)

@@ -45,8 +45,13 @@ def transition(plan: Plan, segment: Segments, knock: Knock | None = None) -> Tra
 
     if knock is None:
         return Transition(propagator(generator.killed(rate)), generator.exit_rates())
-    inside = chain.is_inside
-    running_rate = rate if knock.rebate_waits else broadcasting(jnp.where)(inside, rate, 0)
+    inside, stopped_rate = chain.is_inside(knock, segment.middle), 0.0
+    if knock.rebate_lag is not None and jnp.ndim(rate) == 0:  # as the lag's discount changes
+        later = segment._replace(start=segment.start + knock.rebate_lag)
+        stopped_rate = rate - chain.short_rate(later)
+    running_rate = (
+        rate if knock.rebate_waits else broadcasting(jnp.where)(inside, rate, stopped_rate)
+    )
     stopped = propagator(generator.stopped_outside(inside).killed(running_rate))
     if knock.rebate is not None:
         return Transition(stopped, generator.exit_rates())

@@ -119,6 +119,41 @@ def test_parisian(clock, knock):
     assert price == pytest.approx(by_histories(on_date), abs=1e-10)
 
 
+@pytest.mark.parametrize("clock", ["consecutive", "cumulative"])
+def test_parisian_whose_clock_is_running_with_a_barrier_by_date(clock):
+    barriers = [110.0, 110.0, 90.0, 90.0, 90.0]
+
+    def on_date(history, later):
+        marks = "x" + "".join(
+            ".x"[int(SPOTS[s] < b)] for s, b in zip(history[1:], barriers, strict=False)
+        )
+        is_hit = "xxx" in marks if clock == "consecutive" else marks.count("x") >= 3
+        return max(SPOTS[history[-1]] - 85, 0) * (not is_hit) if is_last(history) else later()
+
+    call = ox.European("call", 85.0, 1.0)
+    option = ox.Parisian(call, barriers, "down", "out", 0.6, clock, DATES, past_time=0.2)
+    assert on_chain(option._terms(MARKET, 2))[1] == pytest.approx(by_histories(on_date), abs=1e-10)
+
+
+@pytest.mark.validate
+def test_snowball_with_notice_and_a_last_call():
+    """The issuer sees the state half a period before each call date."""
+    half = expm(PERIOD / 2 * (RATES - np.diag(SHORT_RATES)))
+
+    def value(date, state, coupon):
+        """Just after the payment `date`, of the coupons from the next one on."""
+        if date == DATES:
+            return 1.0
+        following = np.clip(coupon + 0.033 - SIMPLE, 0.02, 0.055)
+        kept = half @ [value(date + 1, y, following[y]) + coupon * PERIOD for y in range(3)]
+        called = half.sum(1) * (1 + coupon * PERIOD)
+        return half[state] @ (np.minimum(kept, called) if date + 1 in (2, 3) else kept)
+
+    calls = {"first_call": 0.4, "last_call": 0.6, "notice": PERIOD / 2}
+    note = ox.Snowball(1.0, DATES, 0.03, 0.033, floor=0.02, cap=0.055, **calls)
+    assert on_chain(note.terms(MARKET, 800)) == pytest.approx(value(0, 1, 0.03), abs=1e-10)
+
+
 def test_bond_with_a_call_and_a_put():
     def on_date(history, later):
         held = 1.0 if is_last(history) else later()
@@ -139,17 +174,19 @@ def test_callable_range_accrual():
     assert price == pytest.approx(by_histories(on_date), abs=1e-10)
 
 
-def test_convertible_with_a_soft_call():
-    survival = np.exp(-0.03 * PERIOD)
+@pytest.mark.parametrize("past", [(), (2, 0, 2)])
+def test_convertible_with_a_soft_call(past):
+    survival, past_spots = np.exp(-0.03 * PERIOD), SPOTS[list(past)] if past else None
 
     def on_date(history, later):
         shares, held = 0.009 * SPOTS[history[-1]], 1.0 if is_last(history) else later()
-        if history[1:][-3:].count(2) >= 2:
+        if (*past, *history[1:])[-3:].count(2) >= 2:
             held = min(held, 1.01)
         value = 0.02 + max(max(shares, held), 1.05 if len(history) == 3 else 0)
         return survival * value + (1 - survival) * shares
 
-    bond = ox.Convertible(1.0, 0.1, DATES, 0.009, DATES, 1.0, 0.03, 1.01, 0, 110, 2, 3, [0.4], 1.05)
+    terms = 1.0, 0.1, DATES, 0.009, DATES, 1.0, 0.03, 1.01, 0, 110, 2, 3, [0.4], 1.05
+    bond = ox.Convertible(*terms, past_spots=past_spots)
     price = on_chain(bond._terms((window_automaton(2, 3),), 1))
     assert price == pytest.approx(by_histories(on_date), abs=1e-10)
 

@@ -18,6 +18,7 @@ class Case(NamedTuple):
         unit: What stands for spot in the tolerance, such as 1 for a note.
         precision: The oracle's own error, as a share of `unit`.
         wobbles: The share by which a derivative may miss, if docs/accuracy.md lists it as rough.
+        label: What tells it from another case of the same model and contract.
     """
 
     numbers: dict[str, float]
@@ -27,6 +28,7 @@ class Case(NamedTuple):
     accuracy: float = ONE_FACTOR
     precision: float = 1e-8
     wobbles: Mapping[str, float] = MappingProxyType({})
+    label: str = ""
 
     def arguments(self, numbers=None):
         return self.trade(SimpleNamespace(**(numbers or self.numbers)))
@@ -36,7 +38,8 @@ class Case(NamedTuple):
 
     @property
     def name(self):
-        return "-".join(type(part).__name__ for part in self.arguments()[:2])
+        names = [type(part).__name__ for part in self.arguments()[:2]]
+        return "-".join([*names, self.label] if self.label else names)
 
 
 def market(p):

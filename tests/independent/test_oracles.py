@@ -6,9 +6,10 @@ import pytest
 
 import opjax as ox
 from opjax.models.base import AbstractModel
-from tests.independent import many_names, rates, spot_contracts, spot_models
+from tests.independent import many_names, rates, spot_contracts, spot_models, term_sheets
 
 CASES = [*spot_models.CASES, *spot_contracts.CASES, *rates.CASES, *many_names.CASES]
+CASES += term_sheets.CASES
 QUICK = {"Kou-European", "CIR-BondOption", "CreditPool-Tranche"}
 BUMP = 1e-4
 # A slope may miss by this many times the case's accuracy, as a share of itself: 0.1% with one
@@ -37,7 +38,7 @@ def priced(request):
 
 def test_every_public_model_and_contract_has_a_case():
     models = {name for name in ox.models.__all__ if issubclass(getattr(ox, name), AbstractModel)}
-    covered = {name for case in CASES for name in case.name.split("-")}
+    covered = {name for case in CASES for name in case.name.split("-")[:2]}
     assert covered == models | set(ox.contracts.__all__)
     assert {case.name for case in CASES} >= QUICK
 
