@@ -1,5 +1,6 @@
 """Spot, curves and dividends."""
 
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -9,7 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from opjax._fields import POSITIVE, REAL, Checked, Domain, Rule, as_floats, increasing, number
+from opjax._fields import (
+    POSITIVE,
+    REAL,
+    Checked,
+    Domain,
+    Rule,
+    as_floats,
+    increasing,
+    is_traced,
+    number,
+)
 from opjax._promotion import broadcasting
 
 KNOT_TIME = Domain("a time in years from today, above 0", lower=0.0, strict=True, is_time=True)
@@ -119,6 +130,8 @@ class Market(Checked):
             number or a `Curve` for each.
         dividends: Pairs of ex-date (years) and cash by which spot drops on that date. Several
             assets have a list of pairs each, which is empty for one that pays none.
+        projection: A rate or `Curve` for floating rates, if they do not follow `rate`. Its gap to
+            `rate` is certain, and is added to the rates of any short-rate model.
 
     With several assets, `forward` and `carry` count them along the last axis.
 
@@ -141,6 +154,16 @@ class Market(Checked):
         default=None,
         metadata={"domain": REAL, "ranks": (2,), "also": tuple},
     )
+    projection: Float[Array, ""] | Curve | None = number(REAL, default=None, also=Curve)
+
+    def __check_init__(self) -> None:
+        is_flat = isinstance(self.rate, jax.Array) and not is_traced(self.rate)
+        if self.projection is not None and is_flat and not np.any(np.asarray(self.rate)):
+            warnings.warn(
+                "Market has a `projection` but a `rate` of 0, so all of the projection is a spread "
+                "over the model's own rates; give the discount curve as `rate`",
+                stacklevel=4,
+            )
 
     def field_rules(self) -> Iterator[Rule]:
         if isinstance(self.dividend_yield, tuple):

@@ -108,7 +108,7 @@ class ContractPricer(Pricer):
         swaptions: dict[int, Any] = {}
         forms: dict[Any, list[int]] = {}
         for position, contract in enumerate(targets.contracts):
-            if type(contract) is Swaption and not is_par[position]:
+            if type(contract) is Swaption and not (is_par[position] or np.ndim(contract.strike)):
                 swaptions[position] = contract
             else:
                 leaves, structure = jax.tree.flatten(contract)

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from opjax.contracts import Swaption
+from opjax.contracts.floating import basis_of
 from opjax.contracts.terms import AbstractProduct, Event, State, Terms, Values
 from opjax.market import NEVER, Market
 from opjax.pricing.padding import padded_contract
@@ -27,7 +28,10 @@ class _Shortened(AbstractProduct):
     underlying: ClassVar[str] = "rate"
 
     def terms(self, market: Market, detail: int) -> Terms:
-        terms = self.swaption.terms(market, detail)
+        basis = basis_of(market)
+        terms = self.swaption._terms(
+            lambda *dates: basis(*(jnp.minimum(d, self.end) for d in dates))
+        )
 
         def restarted(event: Event) -> Event:
             def update(state: State, values: Values) -> Values:

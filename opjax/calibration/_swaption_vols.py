@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float
 from opjax.black import black_price, implied_vol
 from opjax.calibration._objective import BlackTerms
 from opjax.calibration.targets import Targets
+from opjax.contracts.floating import basis_of
 from opjax.errors import OpjaxError
 from opjax.market import Market
 
@@ -26,20 +27,30 @@ def discounts(market: Market, times: Float[np.ndarray, "*shape"]) -> Float[np.nd
     return np.asarray(_discount(market, times), float)
 
 
+def _basis(market: Market, times: Float[np.ndarray, "swaptions times"]) -> Flows | float:
+    return np.asarray(basis_of(market)(times[:, :-1], times[:, 1:]), float)
+
+
 class Swaps(NamedTuple):
     """The swaps that European swaptions enter. A short row of `dates` repeats its last.
 
+    A floating leg is worth what it receives as it `begins` and on `dates`: a principal at each end,
+    and the basis of each period at that period's start.
+
     Attributes:
-        start, bonds: The discount factors to `expiry` and to `dates`.
+        start, floating: Today's value of those amounts.
+        bonds: The discount factors to `dates`.
     """
 
     expiry: Column
     strike: Column
     is_payer: Bool[np.ndarray, " swaptions"]
     notional: Column
+    begins: Column
     dates: Flows
     accruals: Flows
     start: Column
+    floating: Flows
     bonds: Flows
 
     @staticmethod
@@ -48,14 +59,21 @@ class Swaps(NamedTuple):
 
         def terms(swaption: Any) -> tuple:
             dates, expiry = np.asarray(swaption.payment_dates), swaption.exercise_dates.spec()[0]
+            same, begins = max(4 * np.finfo(dates.dtype).eps, 1e-10) * dates[-1], expiry
+            if swaption.start is not None:
+                starts = np.append(swaption.start, dates)
+                begins = starts[np.argmax(starts >= min(expiry - same, dates[-1]))]
             extra = 0, width - dates.size
-            accruals = np.pad(np.asarray(swaption.accrual) * (dates > expiry), extra)
+            accruals = np.pad(np.asarray(swaption.accrual) * (dates > begins + same), extra)
             numbers = float(swaption.strike), swaption.kind == "payer", float(swaption.notional)
-            return expiry, *numbers, np.pad(dates, extra, "edge"), accruals
+            return expiry, *numbers, begins, np.pad(dates.clip(begins), extra, "edge"), accruals
 
         columns = [np.array(column) for column in zip(*map(terms, swaptions), strict=True)]
-        bonds = discounts(market, np.column_stack([columns[0], columns[4]]))
-        return Swaps._make([*columns, bonds[:, 0], bonds[:, 1:]])
+        times = np.column_stack(columns[4:6])
+        bonds = discounts(market, times)
+        basis = np.broadcast_to(_basis(market, times), columns[5].shape)
+        floating = bonds * (np.pad(basis, ((0, 0), (0, 1))) - (np.arange(width + 1) > 0))
+        return Swaps._make([*columns, floating[:, 0], floating[:, 1:], bonds[:, 1:]])
 
     @property
     def annuity(self) -> Column:
@@ -63,7 +81,7 @@ class Swaps(NamedTuple):
 
     @property
     def forward(self) -> Column:
-        return (self.start - self.bonds[:, -1]) / self.annuity
+        return (self.start + self.floating.sum(axis=1)) / self.annuity
 
 
 def black_terms(
@@ -72,7 +90,7 @@ def black_terms(
     """The arguments of Black's formula, and the quoted vol for each unit of its own."""
     if not np.all((swaps.expiry > 0) & (swaps.annuity > 0)):
         raise OpjaxError(
-            "a swaption quoted by vol must expire after today and before its last date"
+            "a swaption quoted by vol must expire after today and enter at least one period"
         )
     shift = _NORMAL_SHIFT * vols * swaps.expiry**0.5 + abs(swaps.forward) + abs(swaps.strike)
     forward, strike = (level + shift * is_normal for level in (swaps.forward, swaps.strike))

@@ -88,15 +88,15 @@ def _jamshidian(
     sigma: Float[np.ndarray, " periods"],
     opens: Float[np.ndarray, " periods"],
 ) -> Column:
-    """Under the expiry's measure each bond is lognormal in one score, with its own spread."""
+    """In units of the first bond, each bond is lognormal in one score, with its own spread."""
     from scipy.special import exprel, ndtr
 
     ages = np.maximum(swaps.expiry[:, None] - opens[None], 0)
     variance = -np.diff(ages * exprel(-2 * kappa * ages), append=0) @ sigma**2
-    waits = np.maximum(swaps.dates - swaps.expiry[:, None], 0)
-    spreads = np.sqrt(variance)[:, None] * waits * exprel(-kappa * waits)
-    flows = swaps.strike[:, None] * swaps.accruals * swaps.bonds
-    flows[:, -1] += swaps.bonds[:, -1]
+    deviation = np.sqrt(variance) * np.exp(-kappa * (swaps.begins - swaps.expiry))
+    waits = swaps.dates - swaps.begins[:, None]
+    spreads = deviation[:, None] * waits * exprel(-kappa * waits)
+    flows = swaps.strike[:, None] * swaps.accruals * swaps.bonds - swaps.floating
     edge = np.zeros(len(flows))  # the score at which the swap is worth nothing
     for _ in range(8):
         parts = flows * np.exp(-spreads * (edge[:, None] + spreads / 2))

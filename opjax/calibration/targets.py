@@ -21,6 +21,11 @@ def _as_tuple(value: Any) -> Any:
     return tuple(value) if isinstance(value, list | tuple) else value
 
 
+def _has_one_price(contract: AbstractContract) -> bool:
+    is_by_period = any("strike" in names for names in contract._dated_fields.values())
+    return is_by_period or np.ndim(getattr(contract, "strike", 0)) == 0
+
+
 class Targets(Checked):
     """Contracts of any kind, and the values that `calibrate` should give them.
 
@@ -30,7 +35,7 @@ class Targets(Checked):
         market: The market that they are priced in.
         quoted_as: What the values are, for all or in a list for each: "price"; "par", the strike
             or running spread of `par`; or for a European `Swaption`, "black_vol" or "normal_vol"
-            (annual decimals, on the market's curve).
+            (annual decimals, on the market's curves).
         date: The valuation date, if known.
 
     >>> import opjax as ox
@@ -53,7 +58,7 @@ class Targets(Checked):
         )
         yield 0 < len(self.contracts) == self.values.size, "give one of `values` for each contract"
         yield (
-            all(np.ndim(getattr(contract, "strike", 0)) == 0 for contract in self.contracts),
+            all(map(_has_one_price, self.contracts)),
             "each of `contracts` must have one strike; make a contract for each",
         )
         yield isinstance(self.date, datetime.date | None), "`date` must be a datetime.date"
@@ -68,6 +73,11 @@ class Targets(Checked):
                     isinstance(contract, Swaption) and contract.exercise_dates.size == 1,
                     f"contracts[{position}] is no Swaption with one exercise date, so it has no "
                     f"{unit}; give its price, or give European options' vols to `read_quotes`",
+                )
+                yield (
+                    np.ndim(contract.strike) == 0,  # type: ignore[attr-defined]
+                    f"contracts[{position}] has a `strike` for each period, so it has no {unit}; "
+                    "give its price",
                 )
                 yield self.values[position] > 0, f"values[{position}] is a vol and must be above 0"
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from opjax._fields import DURATION, PAST, POSITIVE, REAL, TIME, Rule, number
 from opjax.contracts.calls import callable_at_par, par_call_rules
 from opjax.contracts.events import columns
-from opjax.contracts.rates import period_rate
+from opjax.contracts.floating import ACCRUAL, next_period_rate
 from opjax.contracts.schedule import (
     Schedule,
     accruals,
@@ -35,6 +35,8 @@ class Snowball(AbstractProduct):
     each later period. `notional` is repaid at `maturity` (years). From `first_call` years on, if
     given, and up to any `last_call`, the issuer may repay it after a coupon, having decided
     `notice` years before.
+
+    `accrual` is the year fraction of each coupon and of its L, by default the period's length.
     """
 
     maturity: Float[Array, ""] = number(TIME)
@@ -49,15 +51,20 @@ class Snowball(AbstractProduct):
     accrual_start: Float[Array, ""] = number(PAST, default=0.0)
     last_call: Float[Array, ""] | None = number(TIME, default=None)
     notice: Float[Array, ""] | None = number(DURATION, default=None)
+    accrual: Float[Array, "*payments"] | None = number(ACCRUAL, ndim=(0, 1), default=None)
     underlying: ClassVar[str] = "rate"
     _uses_detail: ClassVar[bool] = True
-    _dated_fields: ClassVar = {"payments": ("spread",)}
+    _dated_fields: ClassVar = {"payments": ("spread", "accrual")}
 
     def field_rules(self) -> Iterator[Rule]:
         yield from payment_rules("payments", self.payments, self.maturity)
         yield (
             self.spread.shape in ((), (self.payments.size - 1,)),
             "`spread` must be one number, or one for each of `payments` but the first",
+        )
+        yield (
+            self.accrual is None or self.accrual.shape in ((), (self.payments.size,)),
+            "`accrual` must be one number, or one for each of `payments`",
         )
         yield from par_call_rules(self, self.maturity)
         yield self.first_coupon >= self.floor, "`first_coupon` must not be below `floor`"
@@ -70,7 +77,8 @@ class Snowball(AbstractProduct):
 
     def _terms(self, market: Market, detail: int, call: Update) -> Terms:
         """A column for each coupon rate of the current period, then a bond to its end."""
-        periods = accruals(self.payments, self.maturity, self.accrual_start)
+        periods = accruals(self.payments, self.maturity, self.accrual_start, self.accrual)
+        floating = next_period_rate(market, self.payments.dates(self.maturity), periods)
         spreads = jnp.append(jnp.broadcast_to(self.spread, (periods.size - 1,)), 0)
         last = length_of(self.payments) - 1
         rises = jnp.where(np.arange(periods.size) < last, jnp.abs(spreads) + 0.01, 0)
@@ -84,8 +92,8 @@ class Snowball(AbstractProduct):
         rates = self.floor + width * jnp.sinh(angles)
 
         def fixed(state: State, note: Values, bond: Values) -> Values:
-            period = periods[jnp.minimum(state.index + 1, last)]
-            rate = rates + spreads[state.index] - self.gearing * period_rate(bond, period)
+            fixing = floating(jnp.minimum(state.index + 1, last), bond)
+            rate = rates + spreads[state.index] - self.gearing * fixing
             free = recall(note, rates, rate)
             value = free + state.positive(self.floor - rate) * (note[..., :1] - free)
             if self.cap is None:

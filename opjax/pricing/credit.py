@@ -170,7 +170,7 @@ def swap_price(
     on_losses, on_notional = leg_weights(contract, market, times)
     protection = product(on_losses, paid).reshape(shape)
     annuity = product(on_notional, 1 - retired).reshape(shape)
-    # What has accrued since today is still owed, so theta is that of the full price.
-    annuity = (annuity + now * market.discount(now)) / market.discount(now)
+    # What has accrued by now is still owed, so price and theta are those of the full price.
+    annuity = (annuity + contract.annuity(market, times)[0]) / market.discount(now)
     owed = protection / market.discount(now) - contract.upfront
     return LevelPrice(contract.notional * (owed - contract.spread * annuity), owed / annuity)
