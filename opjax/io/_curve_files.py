@@ -1,15 +1,15 @@
 """Reads a curve of zero rates, discount factors or par OIS rates."""
 
 import datetime
-import math
 import warnings
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import jax
 import numpy as np
 
 from opjax._files import PathLike
+from opjax.dates.day_counts import DAYS_IN_YEAR
 from opjax.errors import OpjaxError
-from opjax.io._dates import DAYS_IN_YEAR
 from opjax.io._day_tables import (
     Column,
     Spelling,
@@ -24,6 +24,7 @@ from opjax.io._kinds import CURVE
 from opjax.io._quote_files import _check_choice
 from opjax.io._table import Table
 from opjax.market import Curve
+from opjax.pricing.curves import Legs, zero_rates
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -32,7 +33,6 @@ _TYPES = ("discount", "zero", "par")  # the first that a table has is read
 _UNITS = {"decimal": 1.0, "percent": 1e-2, "bp": 1e-4}
 # The largest unmarked rate of a curve that is clearly in each unit.
 _CLEARLY = {"decimal": (0.0, 0.15), "percent": (0.5, 25.0)}
-_SHORTEST_STUB = 7 / 365  # a shorter first period joins the next
 _HIGHEST_FORWARD = 1.0
 
 
@@ -104,7 +104,9 @@ def curve_file(
             logs, what = _compounded(table.headers[role], times, values)
         else:
             day_count = day_count or "ACT/360"
-            logs = _bootstrapped(times, values * 365 / DAYS_IN_YEAR[day_count])
+            swaps, coupons = Legs.of(times, "tenor"), values * 365 / DAYS_IN_YEAR[day_count]
+            with jax.enable_x64(True):
+                logs = times * zero_rates(swaps, coupons)
             what = f"par rates, yearly {day_count}"
         forwards = np.diff(logs, prepend=0) / np.diff(times, prepend=0)
         for at in np.flatnonzero(~(np.abs(forwards) < _HIGHEST_FORWARD)):
@@ -186,23 +188,3 @@ def _compounded(header: str, times: Column, rates: Column) -> tuple[Column, str]
                 logs = count * times * np.log1p(rates / count)
             return logs, f"zero rates, compounded {count} times a year"
     return times * rates, "zero rates, continuously compounded"
-
-
-def _bootstrapped(times: Column, coupons: Column) -> Column:
-    """Minus the log of the discount factors at which each swap is at par, with flat forwards.
-
-    Payments count back yearly from each maturity.
-    """
-    knots, logs = np.append(0.0, times), np.zeros(times.size + 1)
-    for count, (end, coupon) in enumerate(zip(times, coupons, strict=True), 2):
-        dates = end - np.arange(max(math.ceil(end - _SHORTEST_STUB), 1))[::-1]
-        flows = coupon * np.diff(dates, prepend=0) + (dates == end)
-        shares = np.interp(dates, knots[:count], np.arange(count) == count - 1)
-        logs[count - 1] = logs[count - 2]
-        with np.errstate(all="ignore"):
-            for _ in range(30):  # Newton
-                worth = flows * np.exp(-np.interp(dates, knots[:count], logs[:count]))
-                logs[count - 1] += (worth.sum() - 1) / (worth @ shares)
-        if not abs(worth.sum() - 1) < 1e-12:
-            logs[count - 1] = np.nan
-    return logs[1:]

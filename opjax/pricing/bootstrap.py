@@ -1,8 +1,9 @@
 """Hazard curves from CDS spreads."""
 
-import functools
 from collections.abc import Iterator
+from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,10 +15,12 @@ from opjax.errors import OpjaxError
 from opjax.market import KNOT_TIME, Market
 from opjax.models.credit import RECOVERY
 from opjax.pricing.credit import leg_weights
+from opjax.pricing.padding import can_pad, padded_contract
 
 _SPREAD = Domain("a decimal per year from 0 to 5, such as 0.01 for 100 basis points", 0.0, 5.0)
 _STEPS = 48  # between tenors
 _NEWTON_STEPS = 8
+_DATES = (64,)  # beyond that, the room for payment dates doubles
 
 
 class CDSQuotes(Checked):
@@ -41,8 +44,16 @@ class CDSQuotes(Checked):
         yield self.recovery < 1, "`recovery` must be below 1, or a spread says nothing of default"
 
 
-@functools.partial(jax.jit, static_argnames="payments_per_year")
-def _solved(quotes: CDSQuotes, market: Market, payments_per_year: int) -> tuple[Array, Array]:
+def _are_payment_dates(quotes: CDSQuotes, longest: CDS) -> Any:
+    if longest.payment_dates is None:
+        return True
+    numpy: Any = jnp if is_traced((quotes.tenors, longest)) else np
+    dates, tenors = map(numpy.asarray, (longest.payment_dates.dates(longest.expiry), quotes.tenors))
+    return numpy.all(abs(dates[None] / tenors.reshape(-1, 1) - 1).min(axis=1) < 1e-6)
+
+
+@jax.jit
+def _solved(quotes: CDSQuotes, market: Market, longest: CDS) -> tuple[Array, Array]:
     """The hazard rates, and whether each reprices its quote, one tenor after another."""
     tenors, severity = quotes.tenors.ravel(), 1 - quotes.recovery
     spreads = quotes.spreads.reshape(-1, tenors.size)
@@ -51,7 +62,8 @@ def _solved(quotes: CDSQuotes, market: Market, payments_per_year: int) -> tuple[
 
     def weights(tenor: Array, times: Array) -> Array:
         """Those of `leg_weights` on one stretch, extrapolated to steps of length zero."""
-        swap = CDS(expiry=tenor, payments_per_year=payments_per_year)
+        is_listed = longest.payment_dates is not None  # then a shorter swap shares its first dates
+        swap = longest if is_listed else eqx.tree_at(lambda own: own.expiry, longest, tenor)
         fine, coarse = (jnp.stack(leg_weights(swap, market, t)) for t in (times, times[::2]))
         return fine.at[:, ::2].add(-coarse / 4) * 4 / 3
 
@@ -85,8 +97,10 @@ def _solved(quotes: CDSQuotes, market: Market, payments_per_year: int) -> tuple[
         return rates.at[:, index].set(root - step), is_solved
 
     rates, is_solved = jax.lax.scan(solve, jnp.zeros_like(spreads), jnp.arange(tenors.size))
-    is_sound = is_solved.T & (rates > -16 * jnp.finfo(rates.dtype).eps) & is_valid((quotes, market))
-    return rates, is_sound
+    is_sound = is_solved.T & (rates > -16 * jnp.finfo(rates.dtype).eps)
+    return rates, is_sound & is_valid((quotes, market, longest)) & _are_payment_dates(
+        quotes, longest
+    )
 
 
 def bootstrap_hazards(
@@ -96,6 +110,8 @@ def bootstrap_hazards(
     market: Market | None = None,
     *,
     payments_per_year: int = 4,
+    payment_dates: Float[ArrayLike, " payments"] | None = None,
+    accrual: Float[ArrayLike, "*payments"] | None = None,
 ) -> Float[Array, "names *tenors"]:
     """The hazard rates (per year), flat between `tenors` (years), at which each `CDS` is at par.
 
@@ -104,12 +120,25 @@ def bootstrap_hazards(
     so one reverse pass gives a price's sensitivity to every spread. Under a transformation, where
     nothing can be raised, a spread that no hazard rate meets gives NaN.
 
+    `payment_dates` and `accrual` are those of the longest swap, and each shorter one ends on one of
+    those dates. The first period starts today, as it does for a quoted spread.
+
     >>> bootstrap_hazards([[0.006, 0.009]], [5.0, 10.0], recovery=0.4).round(4).tolist()
     [[0.01, 0.0204]]
     """
     quotes = CDSQuotes(spreads, tenors, recovery)  # type: ignore[arg-type]
-    CDS(expiry=quotes.tenors.max(), payments_per_year=payments_per_year)  # checks these two
-    rates, is_sound = _solved(quotes, Market() if market is None else market, payments_per_year)
+    longest = CDS(
+        expiry=quotes.tenors.max(),
+        payments_per_year=payments_per_year,
+        payment_dates=payment_dates,  # type: ignore[arg-type]
+        accrual=accrual,  # type: ignore[arg-type]
+    )
+    if not is_traced(are_dates := _are_payment_dates(quotes, longest)) and not are_dates:
+        raise OpjaxError(
+            "each of `tenors` must be one of `payment_dates`; give the swaps' own ends"
+        )
+    longest = padded_contract(longest, _DATES) if can_pad(longest) else longest
+    rates, is_sound = _solved(quotes, Market() if market is None else market, longest)
     if not is_traced(is_sound) and not np.all(is_sound):
         name, column = np.argwhere(~np.asarray(is_sound))[0]
         problem = "a negative" if rates[name, column] < 0 else "no finite"

@@ -22,6 +22,7 @@ from opjax.propagators.squaring import product
 SHOCK_NODES = 24
 _TIME_STEPS = 48
 
+_SAMPLES = 16  # of the annuity in each step of time; the error at a bend falls as their square
 _FEW_NAMES = 32  # these can afford more dates, common nodes and loss buckets
 _MANY_NAMES = 256  # above it one name's loss is a small part of a bucket, so more are needed
 
@@ -66,8 +67,14 @@ def leg_weights(
     The protection weighs the expected loss so far, and a unit spread the surviving notional.
     """
     discounts = jnp.pad(market.discount((times[1:] + times[:-1]) / 2), 1)
-    accruals = jnp.pad(jnp.diff(contract.annuity(market, times)), 1)
-    return -jnp.diff(discounts), (accruals[1:] + accruals[:-1]) / 2
+    annuity = contract.annuity(market, times)
+    if contract.payment_dates is None:
+        means = (annuity[1:] + annuity[:-1]) / 2
+    else:  # it bends on each date, by an amount that no extrapolation could follow
+        shares = (np.arange(_SAMPLES) + 0.5) / _SAMPLES
+        within = times[:-1, None] + jnp.diff(times)[:, None] * shares[None]
+        means = contract.annuity(market, within.ravel()).reshape(within.shape).mean(axis=1)
+    return -jnp.diff(discounts), jnp.diff(means, prepend=annuity[0], append=annuity[-1])
 
 
 def tranche_losses(
