@@ -28,6 +28,7 @@ class Chain:
     exercise: str = "european"
     is_users_spot: bool = False
     dividends: Float[np.ndarray, "dividends 2"] | None = None
+    time: datetime.time | None = None
     dropped: collections.Counter[str] = dataclasses.field(default_factory=collections.Counter)
 
     def __getitem__(self, name: str) -> Column:

@@ -134,4 +134,5 @@ def clean(chain: Chain) -> Quotes:
         exercise=chain.exercise,
         dropped=dict(sorted(chain.dropped.items())),
         date=chain.date,
+        time=chain.time,
     )

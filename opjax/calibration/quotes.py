@@ -50,6 +50,8 @@ class Quotes(Checked):
         exercise: "european" or "american".
         dropped: How many of the source's quotes were left out, for each reason.
         date: The valuation date, if known.
+        time: The time of that day in New York from which `expiry` is counted, if the source gave
+            expiries as dates.
     """
 
     expiry: Float[Array, " quotes"] = number(KNOT_TIME, ndim=1)
@@ -65,6 +67,7 @@ class Quotes(Checked):
     exercise: str = choice("european", "american", default="european")
     dropped: dict[str, int] = eqx.field(default_factory=dict)
     date: datetime.date | None = eqx.field(static=True, default=None)
+    time: datetime.time | None = eqx.field(static=True, default=None)
 
     def field_rules(self) -> Iterator[Rule]:
         yield self.expiry.size > 0, "give at least one quote"
@@ -76,6 +79,8 @@ class Quotes(Checked):
         yield (self.bid is None) == (self.ask is None), "give both `bid` and `ask`, or neither"
         if self.bid is not None and self.ask is not None:
             yield self.bid <= self.ask, "`bid` must not exceed `ask`; drop crossed quotes"
+        is_timed = isinstance(self.time, datetime.time) and self.date is not None
+        yield is_timed or self.time is None, "`time` must be a datetime.time, and needs a `date`"
         gap = self.expiry[1:] - self.expiry[:-1]
         in_order = (gap > 0) | ((gap == 0) & (self.strike[1:] >= self.strike[:-1]))
         yield in_order, "sort the quotes by expiry, then strike"

@@ -270,7 +270,8 @@ def _dividends(items: list[str]) -> list[tuple[str, float]]:
 
 def _model(name: str) -> Any:
     from opjax.io import load
-    from opjax.io._codec import registry, resolve
+    from opjax.io._codec import registry
+    from opjax.io._names import resolve
     from opjax.models import CreditPool
     from opjax.models.base import AbstractSpotModel
     from opjax.models.short_rate import AbstractRateModel

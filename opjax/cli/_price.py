@@ -43,10 +43,12 @@ def price(
         float | None, typer.Option(help="Refine until each price's error is below this.")
     ] = None,
     valuation_date: Annotated[
-        str | None, typer.Option(help="YYYY-MM-DD, for trades with dates. Default: the fit's.")
+        str | None,
+        typer.Option(help="YYYY-MM-DD, or with HH:MM, for trades with dates. Default: the fit's."),
     ] = None,
     day_count: Annotated[
-        str | None, typer.Option(help="ACT/365F (default), ACT/360, ACT/365.25 or 30/360.")
+        str | None,
+        typer.Option(help="ACT/365F (default), ACT/360, ACT/365.25, ACT/ACT, 30/360 or 30E/360."),
     ] = None,
     solver: SolverFlag = None,
     csv: Annotated[Path | None, typer.Option(help="Also write the rows to this file.")] = None,
@@ -58,13 +60,13 @@ def price(
     check_writable([trades, fit], [csv])
     configure_jax()
     from opjax.io._named_fits import NamedFits
-    from opjax.io._trades import make_calendar, read_trades
+    from opjax.io._trades import read_trades
     from opjax.risk.books import BookValues, book_rows, completed_book, rough_trades, tells_of_rough
 
     defaults = _defaults(fit)
-    calendar = make_calendar(valuation_date, day_count, defaults.calendar)
+    dating = defaults.dating.overridden(valuation_date, day_count)
     named = NamedFits.beside(trades)
-    book = read_trades(trades, defaults._replace(calendar=calendar), named)
+    book = read_trades(trades, defaults._replace(dating=dating), named)
     check_writable([*named.paths], [csv])
     chosen = solver_named(solver)
     book = completed_book(book, None, defaults.market, resolution=1)
@@ -110,6 +112,7 @@ def _shown(
 
 def _defaults(path: Path | None) -> "Defaults":
     from opjax.calibration import Fit
+    from opjax.dates.clock import Clock
     from opjax.io import load
     from opjax.io._trades import Defaults
     from opjax.models.base import AbstractModel
@@ -118,7 +121,7 @@ def _defaults(path: Path | None) -> "Defaults":
         return Defaults()
     fit = load(path)
     if isinstance(fit, Fit):
-        return Defaults(fit.model, fit.market, date=fit.quotes.date)
+        return Defaults(fit.model, fit.market, clock=Clock.at(fit) if fit.quotes.date else None)
     if isinstance(fit, AbstractModel):
         return Defaults(fit)
     raise OpjaxError(f"{path} holds a {type(fit).__name__}; give --fit a saved fit or model")

@@ -54,13 +54,14 @@ class Clock:
     Attributes:
         now: The valuation time, if known.
         listed: The times at which the options of a fit expire.
-        expiry: That of the trade at hand. Bare dates on its day take its hour, so none passes it.
+        hours: The time that a bare date stands for, where that is not its close. A trade sets it
+            for its expiry, which no other date of that day can then pass.
     """
 
     now: datetime.datetime | None = None
     day_count: str = "ACT/365F"
     listed: tuple[datetime.datetime, ...] = ()
-    expiry: datetime.datetime | None = None
+    hours: dict[datetime.date, datetime.datetime] = dataclasses.field(default_factory=dict)
 
     @classmethod
     def at(cls, valuation: Any, day_count: object = "ACT/365F") -> Self:
@@ -88,8 +89,6 @@ class Clock:
             raise OpjaxError(f"{where} is a date, so give `valuation_date`; or write it in years")
         if not isinstance(when, datetime.datetime):
             when = datetime.datetime.combine(when, datetime.time())
-        if self.expiry and is_bare(when) and when.date() == self.expiry.date():
-            when = self.expiry
-        then = close_unless_timed(when)
+        then = (is_bare(when) and self.hours.get(when.date())) or close_unless_timed(when)
         years = years_between(self.now, then, self.day_count)
         return max(years, 0.0) if then.date() >= self.now.date() else years

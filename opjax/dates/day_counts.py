@@ -25,8 +25,6 @@ def _share_of_its_year(day: datetime.date) -> float:
 
 def year_fraction(start: datetime.date, end: datetime.date, day_count: str) -> float:
     """Negative if `end` comes first. ACT/ACT is ISDA's, and 30/360 is the bond basis."""
-    if end < start:
-        return -year_fraction(end, start, day_count)
     if day_count == "ACT/ACT":
         return end.year - start.year + (_share_of_its_year(end) - _share_of_its_year(start))
     days = (end - start).days

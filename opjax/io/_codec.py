@@ -3,13 +3,13 @@
 Only the classes in `registry` are ever built, so loading runs no code that a file chooses.
 """
 
+import contextlib
 import dataclasses
 import datetime
-import difflib
 import functools
 import re
-from collections.abc import Iterable
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -18,39 +18,27 @@ import numpy as np
 
 from opjax._fields import is_traced
 from opjax.calibration import Fit, Quotes, Targets
+from opjax.contracts.schedule import Window
+from opjax.contracts.terms import AbstractContract
+from opjax.dates import Dates
+from opjax.dates.clock import Clock
 from opjax.errors import OpjaxError
 from opjax.generators import AbstractGenerator
-from opjax.io._dates import as_moment, is_date, tenor_years, year_fraction
+from opjax.io._dates import as_moment
+from opjax.io._names import field_names, init_fields, resolve, spelling_of
 from opjax.io._numbers import read_number
+from opjax.io._term_sheets import TermSheet
+from opjax.io._times import is_written, point_of
 from opjax.market import Curve, Market
 
 FORMAT = 1
 
 _OTHER_TYPES: tuple[type, ...] = (Market, Curve, Quotes, Targets, Fit)
 # Values that JSON lacks. A field of numbers needs none of these: it is written as plain lists.
-_ARRAY, _DATE, _MAPPING = "array", "date", "mapping"
+_ARRAY, _DATE, _TIME, _MAPPING = "array", "date", "time", "mapping"
+_SCHEDULES: dict[str, type] = {"Dates": Dates, "Window": Window}
 _DTYPES = {"b": "bool", "i": "int", "u": "int", "f": "float"}
 _PLAIN_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
-
-
-class Calendar(NamedTuple):
-    """What turns dates into years."""
-
-    valuation_date: datetime.date | None = None
-    day_count: str = "ACT/365F"
-    allows_past: bool = False
-
-    def years(self, text: str, where: str) -> float:
-        if (years := tenor_years(text)) is not None:
-            return years
-        date = as_moment(text, where).date()
-        if self.valuation_date is None:
-            raise OpjaxError(f"{where} is a date, so give `valuation_date`; or write it in years")
-        if date < self.valuation_date and not self.allows_past:
-            raise OpjaxError(
-                f"{where}: {date} is before the valuation date {self.valuation_date}; drop it"
-            )
-        return year_fraction(self.valuation_date, date, self.day_count)
 
 
 @functools.cache
@@ -67,44 +55,12 @@ def registry() -> dict[str, type]:
     }
 
 
-def _loose(name: object) -> str:
-    return re.sub(r"[\s_-]", "", str(name)).lower()
-
-
-def spelling_of(name: object, known: Iterable[str]) -> str | None:
-    """The one known name that differs from `name` at most in case, spaces and dashes."""
-    known = list(known)
-    if isinstance(name, str) and name in known:
-        return name
-    alike = [option for option in known if _loose(option) == _loose(name)]
-    return alike[0] if len(alike) == 1 else None
-
-
-def closest(name: object, known: Iterable[str], cutoff: float = 0.6) -> str | None:
-    options = {_loose(option): option for option in known}
-    close = difflib.get_close_matches(_loose(name)[:100], options, 1, cutoff)
-    return options[close[0]] if close else None
-
-
-def resolve(name: object, known: Iterable[str], what: str) -> str:
-    known = list(known)
-    if (found := spelling_of(name, known)) is not None:
-        return found
-    close = closest(name, known)
-    hint = f"did you mean {close!r}?" if close else f"use one of {', '.join(known)}"
-    raise OpjaxError(f"{what} {str(name)[:60]!r}; {hint}")
-
-
 def check_format(version: Any) -> None:
     if isinstance(version, bool) or version not in (FORMAT, str(FORMAT)):
         raise OpjaxError(
             f"`format` is {str(version)[:20]!r}, but this opjax reads format {FORMAT}; upgrade "
             "opjax, or correct it"
         )
-
-
-def _fields(kind: Any) -> dict[str, dataclasses.Field]:
-    return {field.name: field for field in dataclasses.fields(kind) if field.init}
 
 
 def _encode_array(value: Any) -> dict[str, Any]:
@@ -117,7 +73,7 @@ def _encode_array(value: Any) -> dict[str, Any]:
 def _encode_field(field: dataclasses.Field, value: Any, where: str) -> Any:
     if value is not None and "schedule" in field.metadata:
         spec = value.spec()
-        return spec if isinstance(spec, str) else np.asarray(spec).tolist()
+        return spec if isinstance(spec, str | dict) else np.asarray(spec).tolist()
     if isinstance(value, AbstractGenerator):
         value = value.to_dense()
     if "domain" in field.metadata and isinstance(value, tuple):  # an entry for each asset
@@ -140,7 +96,7 @@ def encode(value: Any, where: str) -> Any:
             raise OpjaxError(f"{where} holds traced values; save it outside jit, grad and vmap")
         fields = {
             name: _encode_field(field, getattr(value, name), f"{where}.{name}")
-            for name, field in _fields(value).items()
+            for name, field in init_fields(type(value)).items()
             if not (getattr(value, name) is None and field.default is None)
         }
         return {"type": type(value).__name__, **fields}
@@ -151,8 +107,8 @@ def encode(value: Any, where: str) -> Any:
     if isinstance(value, dict) and all(isinstance(key, str) for key in value):
         items = {key: encode(item, f"{where}[{key!r}]") for key, item in value.items()}
         return {"type": _MAPPING, "items": items}
-    if type(value) is datetime.date:
-        return {"type": _DATE, "value": value.isoformat()}
+    if type(value) in (datetime.date, datetime.time):
+        return {"type": type(value).__name__, "value": value.isoformat()}
     what = "a Python function" if callable(value) else f"a {type(value).__name__}"
     raise OpjaxError(
         f"{where} is {what}, which cannot be saved because loading never runs code. Use a built-in "
@@ -161,110 +117,150 @@ def encode(value: Any, where: str) -> Any:
     )
 
 
-def decode_numbers(value: Any, where: str, calendar: Calendar | None = None) -> Any:
-    """Nested lists of numbers, some perhaps in quotes, or dates if there is a `calendar`."""
-    if isinstance(value, list) and calendar is None and set(map(type, value)) == {float}:
+def decode_numbers(value: Any, where: str) -> Any:
+    """Nested lists of numbers, some perhaps in quotes. Other text, such as a date, stays."""
+    if isinstance(value, list) and set(map(type, value)) == {float}:
         return value
     if isinstance(value, list):
-        return [decode_numbers(item, where, calendar) for item in value]
+        return [decode_numbers(item, where) for item in value]
     if isinstance(value, bool | dict):
         raise OpjaxError(f"{where} must hold numbers, but holds {str(value)[:40]}")
-    if isinstance(value, str):
-        is_plain = _PLAIN_NUMBER.fullmatch(value.strip())
-        number = float(value) if is_plain else read_number(value, None, where)
-        if number is None:
-            return calendar.years(value, where) if calendar else value
-        value = number
-    if calendar and value is not None and 1e4 < value < 1e13 and is_date(float(value)):
-        raise OpjaxError(f"{where}: {value:.0f} looks like a date, not years; write YYYY-MM-DD")
-    return value
+    if not isinstance(value, str):
+        return value
+    is_plain = _PLAIN_NUMBER.fullmatch(value.strip())
+    number = float(value) if is_plain else read_number(value, None, where)
+    return value if number is None else number
 
 
-def _decode_schedule(value: Any, where: str, calendar: Calendar) -> Any:
+def _in_years(value: Any, where: str, clock: Clock, is_ex_date: bool = False) -> Any:
+    """The times of a model or a market, none of which can be past."""
+    if isinstance(value, list | Dates):
+        return [_in_years(item, where, clock) for item in value]
+    if not is_written(value):
+        return value
+    years, day = point_of(value, clock, where)
+    if day and clock.today and day < clock.today:
+        raise OpjaxError(f"{where}: {day} is before the valuation date {clock.today}; drop it")
+    # A share opens without its dividend, so today's is gone at any hour.
+    return 0.0 if is_ex_date and day and day == clock.today else years
+
+
+def _whole(value: Any) -> Any:
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def _decode_schedule(value: Any, where: str) -> Any:
     if isinstance(value, str):
         value = int(value) if re.fullmatch(r"[0-9]{1,18}", value) else value.strip().lower()
-    if isinstance(value, float) and value.is_integer():
-        value = int(value)
-    return decode_numbers(value, where, calendar) if isinstance(value, list) else value
+    if isinstance(value, dict):
+        return _decode_dated(value, where)
+    return decode_numbers(value, where) if isinstance(value, list) else _whole(value)
 
 
-def _with_ex_dates(value: Any, where: str, calendar: Calendar) -> Any:
+def _decode_dated(value: dict[str, Any], where: str) -> Dates | TermSheet:
+    given = dict(value)
+    if (key := spelling_of("type", given)) is None:
+        raise OpjaxError(f'{where} needs a "type": "Dates" or "Window"')
+    kind = _SCHEDULES[resolve(given.pop(key), _SCHEDULES, f"{where}: there is no schedule")]
+    terms = dict(zip(field_names(kind, given, where), given.values(), strict=True))
+    if kind is Window:
+        return TermSheet(Window, **{n: decode_numbers(v, f"{where}.{n}") for n, v in terms.items()})
+    for name, written in terms.items():
+        if name in ("start", "end"):
+            terms[name] = as_moment(written, f"{where}.{name}")
+        elif name == "shift":
+            terms[name] = _whole(decode_numbers(written, f"{where}.shift"))
+        elif isinstance(written, str):
+            terms[name] = {"true": True, "false": False}.get(written.lower(), written)
+    try:
+        return Dates(**terms)
+    except OpjaxError as error:
+        raise OpjaxError(f"{where}: {error}") from None
+
+
+def _with_ex_dates(value: Any, where: str, clock: Clock) -> Any:
     """Pairs of time and cash, or a list of them for each asset, with their times in years."""
     if not (isinstance(value, list) and value):
         return value
     if any(isinstance(item, list) for item in value):
-        return [_with_ex_dates(item, where, calendar) for item in value]
-    return [decode_numbers(value[0], where, calendar), *value[1:]]
+        return [_with_ex_dates(item, where, clock) for item in value]
+    return [_in_years(decode_numbers(value[0], where), where, clock, is_ex_date=True), *value[1:]]
 
 
-def _decode_field(field: dataclasses.Field, value: Any, where: str, calendar: Calendar) -> Any:
+def _decode_field(field: dataclasses.Field, value: Any, where: str, clock: Clock | None) -> Any:
     meta = field.metadata
     if "schedule" in meta:
-        return _decode_schedule(value, where, calendar)
+        return _decode_schedule(value, where)
     if "options" in meta:
         options = {str(option): option for option in meta["options"]}
         options |= {kind[0]: kind for kind in ("call", "put") if kind in options}
         return options.get(spelling_of(value, options) or "", value)
     if "minimum" in meta:
-        value = decode_numbers(value, where)
-        return int(value) if isinstance(value, float) and value.is_integer() else value
+        return _whole(decode_numbers(value, where))
+    if "domain" in meta and meta["domain"].is_time:
+        value = (_decode_dated if isinstance(value, dict) else decode_numbers)(value, where)
+        return _in_years(value, where, clock) if clock else value
     if "domain" in meta and not isinstance(value, dict):
         if field.name == "dividend_yield" and isinstance(value, list):
-            return [_decode_field(field, v, f"{where}[{i}]", calendar) for i, v in enumerate(value)]
-        if field.name == "dividends":
-            value = _with_ex_dates(value, where, calendar)
-        calendar = calendar._replace(allows_past=meta["domain"].lower < 0)
-        return decode_numbers(value, where, calendar if meta["domain"].is_time else None)
+            return [_decode_field(field, v, f"{where}[{i}]", clock) for i, v in enumerate(value)]
+        if field.name == "dividends" and clock:
+            value = _with_ex_dates(value, where, clock)
+        return decode_numbers(value, where)
     expected = Curve if field.name == "dividend_yield" else meta.get("kind") or meta.get("also")
-    return decode(value, where, calendar, expected if expected in (Market, Curve) else None)
+    return decode(value, where, clock, expected if expected in (Market, Curve) else None)
 
 
-def _decode_module(kind: type, given: dict[str, Any], where: str, calendar: Calendar) -> Any:
-    fields, arguments = _fields(kind), {}
-    for key, value in given.items():
-        name = resolve(key, fields, f"{where}: {kind.__name__} has no field")
-        if name in arguments:
-            raise OpjaxError(f"{where}.{name} is given twice; keep one")
-        arguments[name] = _decode_field(fields[name], value, f"{where}.{name}", calendar)
-    absent = [
-        name
-        for name, field in fields.items()
-        if name not in arguments and field.default is field.default_factory is dataclasses.MISSING
-    ]
-    if absent:
-        raise OpjaxError(f"{where}: {kind.__name__} needs {', '.join(absent)}; add what is missing")
-    return kind(**arguments)
+def _decode_module(kind: type, given: dict[str, Any], where: str, clock: Clock | None) -> Any:
+    is_contract, fields = issubclass(kind, AbstractContract), init_fields(kind)
+    own = None if is_contract else clock or Clock()
+    arguments = {
+        name: _decode_field(fields[name], value, f"{where}.{name}", own)
+        for name, value in zip(field_names(kind, given, where), given.values(), strict=True)
+    }
+    if not is_contract:
+        return kind(**arguments)
+    sheet = TermSheet(kind, **arguments)
+    return sheet._on(clock) if clock else sheet
 
 
-def _decode_extra(name: str, given: dict[str, Any], where: str, calendar: Calendar) -> Any:
-    if name == _DATE:
-        return datetime.date.fromisoformat(given["value"])
+def _decode_extra(name: str, given: dict[str, Any], where: str, clock: Clock | None) -> Any:
+    if name in (_DATE, _TIME):
+        return (datetime.date if name == _DATE else datetime.time).fromisoformat(given["value"])
     if name == _MAPPING:
-        return {key: decode(item, where, calendar) for key, item in given["items"].items()}
+        return {key: decode(item, where, clock) for key, item in given["items"].items()}
     dtype = jax.dtypes.canonicalize_dtype(
         {"bool": bool, "int": int, "float": float}[given["dtype"]]
     )
     return jnp.asarray(np.array(given["values"], dtype=dtype))
 
 
-def decode(value: Any, where: str, calendar: Calendar, default: type | None = None) -> Any:
-    """Undo `encode`. An object that states no type is a `default`."""
-    if isinstance(value, list):
-        return tuple(decode(item, f"{where}[{i}]", calendar) for i, item in enumerate(value))
-    if not isinstance(value, dict):
-        return value
-    given = dict(value)
-    key = next((key for key in given if _loose(key) == "type"), None)
-    if (not given[key]) if key else default is None:
-        raise OpjaxError(f'{where} needs a "type", as in {{"type": "BlackScholes", "vol": 0.2}}')
-    name = given.pop(key) if key else getattr(default, "__name__", None)
+@contextlib.contextmanager
+def any_form(where: str, name: object) -> Iterator[None]:
+    """Converters are written for Python callers, and JSON can hand them any shape of value."""
     try:
-        if name in (_ARRAY, _DATE, _MAPPING):
-            return _decode_extra(name, given, where, calendar)
-        name = resolve(name, registry(), f"{where}: there is no type")
-        return _decode_module(registry()[name], given, where, calendar)
+        yield
     except OpjaxError:
         raise
     except (TypeError, ValueError, KeyError, AttributeError, IndexError, OverflowError) as error:
-        # Converters are written for Python callers, and JSON can hand them any shape of value.
         raise OpjaxError(f"{where}: a field of {name} has the wrong form ({error})") from None
+
+
+def decode(value: Any, where: str, clock: Clock | None, default: type | None = None) -> Any:
+    """Undo `encode`. An object that states no type is a `default`.
+
+    Without a `clock`, a contract is left as its `TermSheet`.
+    """
+    if isinstance(value, list):
+        return tuple(decode(item, f"{where}[{i}]", clock) for i, item in enumerate(value))
+    if not isinstance(value, dict):
+        return value
+    given = dict(value)
+    key = spelling_of("type", given)
+    if (not given[key]) if key else default is None:
+        raise OpjaxError(f'{where} needs a "type", as in {{"type": "BlackScholes", "vol": 0.2}}')
+    name = given.pop(key) if key else getattr(default, "__name__", None)
+    with any_form(where, name):
+        if name in (_ARRAY, _DATE, _TIME, _MAPPING):
+            return _decode_extra(name, given, where, clock)
+        name = resolve(name, registry(), f"{where}: there is no type")
+        return _decode_module(registry()[name], given, where, clock)

@@ -1,14 +1,14 @@
-"""Dates and times as people write them, and day counts."""
+"""Dates and times as people write them."""
 
 import datetime
 import re
 from collections.abc import Iterable
 from typing import Any
 
+from opjax.dates.day_counts import DAYS_IN_YEAR as DAYS_IN_YEAR
 from opjax.errors import OpjaxError
 from opjax.io._sheets import Cell, as_cell
 
-DAYS_IN_YEAR = {"ACT/365F": 365.0, "ACT/360": 360.0, "ACT/365.25": 365.25, "30/360": 360.0}
 YEARS_IN = {"years": 1.0, "months": 1 / 12, "weeks": 7 / 365, "days": 1 / 365}
 
 _MONTHS = ("january", "february", "march", "april", "may", "june", "july", "august", "september")
@@ -130,13 +130,3 @@ def as_moment(value: Any, name: str, day_first: bool | None = None) -> datetime.
         fault = "could have the day or the month first" if readings else "is not a date"
         raise OpjaxError(f"{name}: {str(value)[:40]!r} {fault}; write it as YYYY-MM-DD")
     return readings.pop()
-
-
-def year_fraction(start: datetime.date, end: datetime.date, day_count: str) -> float:
-    """Years between two dates. 30/360 is the bond basis."""
-    days = (end - start).days
-    if day_count == "30/360":
-        first = min(start.day, 30)
-        last = min(end.day, 30) if first == 30 else end.day
-        days = 360 * (end.year - start.year) + 30 * (end.month - start.month) + last - first
-    return days / DAYS_IN_YEAR[day_count]

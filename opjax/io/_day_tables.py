@@ -12,9 +12,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from opjax.dates.day_counts import year_fraction
 from opjax.errors import OpjaxError
 from opjax.io import _kinds
-from opjax.io._dates import YEARS_IN, as_moment, is_date, tenor_years, year_fraction
+from opjax.io._dates import YEARS_IN, as_moment, is_date, tenor_years
 from opjax.io._numbers import is_number
 from opjax.io._quote_files import _check_choice, _keep_one_day, _number_option
 from opjax.io._sheets import as_cell, read_sheets

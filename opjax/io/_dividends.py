@@ -9,16 +9,15 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from opjax.dates.clock import CLOSE, years_between
 from opjax.errors import LimitError, OpjaxError
 from opjax.io._dates import as_moment, is_date, tenor_years
-from opjax.io._listed import CLOSE
 from opjax.io._sheets import as_cell
 from opjax.io._terms import MAX_YEARS, Column
 
 Dividends = Mapping[Any, float] | Iterable[tuple[Any, float]]
 
 MAX_DIVIDENDS = 1_000
-_YEAR = datetime.timedelta(days=365)
 _SESSION = 6.6 / 24 / 365  # from the open to the close, and a little
 
 
@@ -64,7 +63,7 @@ def _years(
     # A share opens without its dividend: today's is gone, and an expiry that morning misses it.
     if day <= now.date():
         return 0.0
-    years = (datetime.datetime.combine(day, CLOSE) - now) / _YEAR
+    years = years_between(now, datetime.datetime.combine(day, CLOSE), "ACT/365F")
     return float(expiry[(expiry < years) & (expiry > years - _SESSION)].min(initial=years))
 
 

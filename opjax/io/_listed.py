@@ -2,12 +2,13 @@
 
 import datetime
 import re
-import zoneinfo
 from typing import NamedTuple
 
+from opjax.dates.calendars import rolled
+from opjax.dates.clock import CLOSE, close_unless_timed
 from opjax.io._sheets import Cell
 
-OPEN, CLOSE = datetime.time(9, 30), datetime.time(16)
+OPEN = datetime.time(9, 30)
 
 _MORNING_ROOTS = frozenset(["SPX", "NDX", "RUT", "DJX", "VIX", "VIXW", "MNX"])
 # The roots of European index options, with the index that each is written on.
@@ -65,23 +66,8 @@ def parse_symbol(cell: Cell) -> Symbol | None:
     return None
 
 
-def _in_new_york(moment: datetime.datetime) -> datetime.datetime:
-    if moment.tzinfo is None:
-        return moment
-    return moment.astimezone(zoneinfo.ZoneInfo("America/New_York")).replace(tzinfo=None)
-
-
-def close_unless_timed(moment: datetime.datetime) -> datetime.datetime:
-    """A bare date, which reads as midnight, stands for that day's close."""
-    if moment.time() == datetime.time():
-        return datetime.datetime.combine(moment.date(), CLOSE)
-    return _in_new_york(moment)
-
-
-def last_trading_moment(stamp: datetime.datetime) -> datetime.datetime:
-    """When the quotes saved at `stamp` were live: then, or at the last weekday close."""
+def last_trading_moment(stamp: datetime.datetime, calendar: str) -> datetime.datetime:
+    """When the quotes saved at `stamp` were live: then, or at the last business day's close."""
     stamp = close_unless_timed(stamp)
-    if stamp.weekday() < 5 and stamp.time() >= OPEN:
-        return min(stamp, datetime.datetime.combine(stamp.date(), CLOSE))
-    day = stamp.date() - datetime.timedelta(days=1)
-    return datetime.datetime.combine(day - datetime.timedelta(max(day.weekday() - 4, 0)), CLOSE)
+    day = stamp.date() - datetime.timedelta(days=stamp.time() < OPEN)
+    return min(stamp, datetime.datetime.combine(rolled(day, calendar, "preceding").item(), CLOSE))

@@ -9,8 +9,9 @@ from typing import Any
 from opjax._files import PathLike
 from opjax.calibration import Fit, correlate
 from opjax.calibration.assets import check_fits, common_date
+from opjax.dates.clock import Clock
 from opjax.errors import OpjaxError
-from opjax.io._codec import spelling_of
+from opjax.io._names import spelling_of
 from opjax.io._saved import load
 from opjax.market import Market
 from opjax.models.assets import CorrelatedAssets
@@ -32,6 +33,7 @@ class NamedFits:
         self._folder = folder
         self._loaded: dict[Path, Fit | AbstractModel | str] = {}  # text says why a file is no use
         self._markets: dict[tuple[int, ...], Market] = {}
+        self._clocks: dict[int, Clock] = {}
         self._outdated: set[str] = set()
 
     @staticmethod
@@ -71,8 +73,8 @@ class NamedFits:
             return model | {key: list(map(loaded, entries))}
         return loaded(model)
 
-    def date(self, model: Any, stated: datetime.date | None) -> datetime.date | None:
-        """The valuation date: the one that is `stated`, else that of the fits in `model`."""
+    def clock(self, model: Any, stated: datetime.date | None) -> Clock | None:
+        """That of the first dated fit in `model`. It warns if another day is `stated`."""
         fits, names = self._fits(model)
         own = common_date(fits, names)
         if own and stated and own != stated and names[0] not in self._outdated:
@@ -82,7 +84,11 @@ class NamedFits:
                 f"{stated}; fit again, or drop that date",
                 stacklevel=2,
             )
-        return stated or own
+        if (dated := next((fit for fit in fits if fit.quotes.date), None)) is None:
+            return None
+        if id(dated) not in self._clocks:
+            self._clocks[id(dated)] = Clock.at(dated)
+        return self._clocks[id(dated)]
 
     def market(self, model: Any, built: AbstractModel) -> Market | None:
         """The market of the fits in `model`, from which `built` was made, if it names any."""

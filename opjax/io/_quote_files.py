@@ -13,12 +13,13 @@ from opjax._files import PathLike
 from opjax.calibration._chain import Chain
 from opjax.calibration._cleaning import clean
 from opjax.calibration.quotes import Quotes
+from opjax.dates.clock import close_unless_timed
 from opjax.errors import OpjaxError
 from opjax.io import _terms, _units
 from opjax.io._dates import YEARS_IN, as_moment
 from opjax.io._dividends import Dividends, read_dividends
 from opjax.io._layouts import find_table
-from opjax.io._listed import close_unless_timed, parse_symbol
+from opjax.io._listed import parse_symbol
 from opjax.io._sheets import Sheet, read_sheets
 from opjax.io._table import Table
 from opjax.io._terms import Column, Symbols
@@ -88,11 +89,11 @@ def read_quotes(
         table = _choose_table(read_sheets(source), sheet, columns)
         table.decimal, table.day_first = decimal, day_first
         _keep_one_day(table, now)
-        now = now or _terms.valuation_moment(table)
         symbols = _symbols(table)
+        now = now or _terms.valuation_moment(table, any(symbols))
         is_users_spot, spot = spot is not None, _spot(table, spot)
         found = _levels(table, symbols, kind, vol_unit)
-        found["expiry"] = _terms.expiries(table, symbols, now, expiry_unit)
+        found["expiry"], is_dated = _terms.expiries(table, symbols, now, expiry_unit)
         found["strike"] = _units.strikes(table, symbols, spot, strike_unit, "vol" in found)
         found |= _carry_columns(table, found["expiry"], rate, dividend_yield)
         cash = read_dividends(dividends, now, day_first, found["expiry"])
@@ -103,6 +104,7 @@ def read_quotes(
         on_stock = any(symbol and not symbol.is_european for symbol in symbols)
         exercise = exercise or ("american" if on_stock else "european")
         chain = Chain(found, spot, now.date() if now else None, exercise, is_users_spot, cash)
+        chain.time = now.time() if now and is_dated else None
         chain.drop("adjusted", np.array([bool(s and s.is_adjusted) for s in symbols], bool))
         return clean(chain)
     except OpjaxError as error:

@@ -4,6 +4,7 @@ import json
 from typing import Any
 
 from opjax._files import PathLike, decode, read_bytes, write_atomically
+from opjax.dates.clock import Clock
 from opjax.errors import OpjaxError
 from opjax.io import _codec
 from opjax.io._json import parse_json
@@ -35,6 +36,6 @@ def load(path: PathLike) -> Any:
         if not isinstance(fields, dict) or "format" not in fields:
             raise OpjaxError(f'it has no "format": {_codec.FORMAT}; name a file that `save` wrote')
         _codec.check_format(fields.pop("format"))
-        return _codec.decode(fields, str(fields.get("type", "the file"))[:40], _codec.Calendar())
+        return _codec.decode(fields, str(fields.get("type", "the file"))[:40], Clock())
     except OpjaxError as error:
         raise type(error)(f"{path}: {error}") from None

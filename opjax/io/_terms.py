@@ -7,9 +7,10 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Float
 
+from opjax.dates.clock import close_unless_timed, years_between
 from opjax.errors import OpjaxError
 from opjax.io._dates import YEARS_IN, as_moment, is_date, is_tenor, tenor_years
-from opjax.io._listed import Symbol, close_unless_timed, last_trading_moment
+from opjax.io._listed import Symbol, last_trading_moment
 from opjax.io._numbers import decimal_mark, is_number, parse_number
 from opjax.io._sheets import Cell
 from opjax.io._table import Table
@@ -19,7 +20,6 @@ Symbols = list[Symbol | None]
 
 MAX_YEARS = 100
 
-_YEAR = datetime.timedelta(days=365)
 _SIDES = {"": np.nan} | dict.fromkeys(["call", "calls", "c", "ce"], 1.0)
 _SIDES |= dict.fromkeys(["put", "puts", "p", "pe"], -1.0)
 
@@ -53,24 +53,26 @@ def _title_stamp(table: Table) -> datetime.datetime | None:
     return as_moment(stamp, "the date in the title", table.day_first) if stamp else None
 
 
-def valuation_moment(table: Table) -> datetime.datetime | None:
+def valuation_moment(table: Table, has_us_symbols: bool = False) -> datetime.datetime | None:
     """From a column, else the title, else the latest trade."""
+    calendar = "NYSE" if has_us_symbols else "weekends"  # nothing else tells the exchange
     if "date" in table:
         moments = {close_unless_timed(moment) for moment in table.moments("date") if moment}
         return max(moments)
     if stamp := _title_stamp(table):
-        return last_trading_moment(stamp) if "symbol" in table else close_unless_timed(stamp)
+        is_download = "symbol" in table
+        return last_trading_moment(stamp, calendar) if is_download else close_unless_timed(stamp)
     if "last_trade" in table:
         trades = {moment for moment in table.moments("last_trade") if moment}
-        return last_trading_moment(max(map(close_unless_timed, trades)))
+        return last_trading_moment(max(map(close_unless_timed, trades)), calendar)
     return None
 
 
 def _years_to(moments: list[datetime.datetime | None], now: datetime.datetime | None) -> Column:
     if now is None:
         raise OpjaxError("expiries are dates, but the day of the quotes is not stated; give `date`")
-    years = {m: (close_unless_timed(m) - now) / _YEAR if m else np.nan for m in set(moments)}
-    return np.array([years[moment] for moment in moments])
+    years = {m: years_between(now, close_unless_timed(m), "ACT/365F") for m in set(moments) if m}
+    return np.array([years[moment] if moment else np.nan for moment in moments])
 
 
 def days_since_trade(table: Table, now: datetime.datetime) -> Column:
@@ -91,7 +93,9 @@ def _unit_in(header: str) -> str | None:
     return found and next(unit for unit in YEARS_IN if unit.startswith(found[1] or found[2]))
 
 
-def _column_years(table: Table, now: datetime.datetime | None, unit: str | None) -> Column:
+def _column_years(
+    table: Table, now: datetime.datetime | None, unit: str | None
+) -> tuple[Column, bool]:
     role = next((role for role in ("years", "expiry", "days") if role in table), None)
     if role is None:
         raise OpjaxError("no row states an expiry; fill in that column, or set `columns`")
@@ -100,9 +104,9 @@ def _column_years(table: Table, now: datetime.datetime | None, unit: str | None)
     cells = [cell for cell in dict.fromkeys(table.columns[role]) if cell != ""]
     if is_tenor(cells[0]):
         tenors = {cell: _tenor_years(table, role, cell) for cell in cells}
-        return np.array([tenors.get(cell, np.nan) for cell in table.columns[role]])
+        return np.array([tenors.get(cell, np.nan) for cell in table.columns[role]]), False
     if is_date(cells[0]) or not is_number(cells[0]):
-        return _years_to(table.moments(role), now)
+        return _years_to(table.moments(role), now), True
     numbers = table.numbers(role)
     longest = np.nanmax(numbers)
     all_whole = not np.nansum(numbers % 1)
@@ -112,25 +116,30 @@ def _column_years(table: Table, now: datetime.datetime | None, unit: str | None)
             f"expiries run to {longest:g}, which could be days, weeks, months or years; set "
             "`expiry_unit` to one of those"
         )
-    return numbers * YEARS_IN[unit or "years"]
+    return numbers * YEARS_IN[unit or "years"], False
 
 
 def expiries(
     table: Table, symbols: Symbols, now: datetime.datetime | None, unit: str | None
-) -> Column:
-    """Years to expiry. A symbol comes first, since only it tells the hour of settlement."""
+) -> tuple[Column, bool]:
+    """Years to expiry, and whether they were counted from `now` to dates.
+
+    A symbol comes first, since only it tells the hour of settlement.
+    """
     has_column = any(role in table for role in ("years", "expiry", "days"))
     years = np.full(len(symbols), np.nan)
     if any(symbols) and (now is not None or not has_column):
         years = _years_to([symbol and symbol.settlement for symbol in symbols], now)
-    if np.isnan(years).all() or (has_column and np.isnan(years).any()):
-        years = np.where(np.isnan(years), _column_years(table, now, unit), years)
+    is_dated = not np.isnan(years).all()
+    if not is_dated or (has_column and np.isnan(years).any()):
+        stated, has_dates = _column_years(table, now, unit)
+        years, is_dated = np.where(np.isnan(years), stated, years), is_dated or has_dates
     if (years > MAX_YEARS).any():
         row = table.row_numbers[int(np.nanargmax(years))]
         raise OpjaxError(
             f"row {row} expires in over {MAX_YEARS} years; correct it, or set `expiry_unit`"
         )
-    return years
+    return years, is_dated
 
 
 def _word(cell: Cell) -> str:

@@ -1,5 +1,6 @@
 """Tables of trades, a row each, as the JSON texts of a trade file."""
 
+import dataclasses
 import datetime
 import json
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -7,11 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from opjax.contracts.schedule import Window
+from opjax.dates import Dates
 from opjax.errors import OpjaxError
-from opjax.io._codec import spelling_of
 from opjax.io._dates import day_comes_first, parse_moment
 from opjax.io._json import parse_json
 from opjax.io._layouts import MAX_TITLE_ROWS
+from opjax.io._names import spelling_of
 from opjax.io._numbers import decimal_mark, is_number, read_number
 from opjax.io._sheets import Cell, Sheet
 from opjax.risk.trades import FailedTrade
@@ -19,12 +22,26 @@ from opjax.risk.trades import FailedTrade
 if TYPE_CHECKING:
     import pandas as pd
 
-KEYS = ("id", "model", "contract", "market", "quantity", "valuation_date", "day_count", "format")
+KEYS = (
+    "id",
+    "model",
+    "contract",
+    "market",
+    "quantity",
+    "valuation_date",
+    "day_count",
+    "past_fixings",
+    "format",
+)
 
 Records = Iterator[tuple[int, str | FailedTrade]]
 
 
 def _plain(value: Any) -> Any:
+    if isinstance(value, Dates):
+        return {"type": "Dates", **dataclasses.asdict(value)}
+    if isinstance(value, Window):
+        return value.spec()
     return value.isoformat() if isinstance(value, datetime.date) else np.asarray(value).tolist()
 
 
@@ -90,7 +107,7 @@ def sheet_records(sheet: Sheet) -> Records | None:
     def read(cell: Cell, where: str) -> Any:
         if not isinstance(cell, str):
             return cell
-        if cell.startswith("["):
+        if cell.startswith(("[", "{")):
             return parse_json(cell)
         if is_number(cell):
             if (number := read_number(cell, mark, where)) is None:

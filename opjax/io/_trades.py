@@ -1,6 +1,6 @@
 """Reads books of trades, from JSON lines, a JSON array or a table."""
 
-import datetime
+import dataclasses
 import math
 import re
 import warnings
@@ -8,13 +8,16 @@ from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 from opjax._files import PathLike, decode, read_bytes
+from opjax.dates.clock import Clock, is_bare
+from opjax.dates.day_counts import DAYS_IN_YEAR
 from opjax.errors import LimitError, OpjaxError
 from opjax.io import _codec
-from opjax.io._codec import Calendar
-from opjax.io._dates import DAYS_IN_YEAR, as_moment
+from opjax.io._dates import as_moment
 from opjax.io._json import TOKEN, parse_json
 from opjax.io._named_fits import NamedFits
+from opjax.io._names import closest, resolve, spelling_of
 from opjax.io._sheets import read_sheets
+from opjax.io._term_sheets import TermSheet
 from opjax.io._trade_tables import KEYS, sheet_records
 from opjax.market import Market
 from opjax.risk.trades import FailedTrade, Trade
@@ -27,17 +30,49 @@ _PIECE = re.compile(rf"{TOKEN.pattern}|\n")
 _OPENING = re.compile(r'\s*\{(?!\s*"(?:type|spot|rate|times)")')
 
 
+class Dating(NamedTuple):
+    """The valuation date and the day count that a book or a trade states."""
+
+    stated: Clock | None = None
+    is_bare: bool = False  # whether it has no time of day
+    day_count: str = "ACT/365F"
+
+    def overridden(self, valuation_date: Any, day_count: Any) -> "Dating":
+        dating = self
+        if hasattr(valuation_date, "market"):  # a fit, or its quotes
+            dating = dating._replace(stated=Clock.at(valuation_date), is_bare=False)
+        elif valuation_date is not None:
+            moment = as_moment(valuation_date, "valuation_date")
+            dating = dating._replace(stated=Clock.at(moment), is_bare=is_bare(moment))
+        if day_count is not None:
+            name = resolve(day_count, DAYS_IN_YEAR, "there is no day_count")
+            dating = dating._replace(day_count=name)
+        return dating
+
+    def clock(self, fitted: Clock | None) -> Clock:
+        """The clock of the trade's fit, unless another day, or a time, is stated."""
+        clock = self.stated or fitted or Clock()
+        if fitted and fitted.today == clock.today:
+            clock = (
+                fitted
+                if self.is_bare
+                else dataclasses.replace(clock, listed=clock.listed or fitted.listed)
+            )
+        return dataclasses.replace(clock, day_count=self.day_count)
+
+
 class Defaults(NamedTuple):
     """What stands in for the parts that a trade leaves out. Unless `is_final`, more may come.
 
-    `date` is that of `model`'s fit, and gives way to a date that is stated or a trade's own fit's.
+    `clock` is that of `model`'s fit. It gives way to another day that is stated, or to a trade's
+    own fit's.
     """
 
     model: Any = None
     market: Market | None = None
-    calendar: Calendar = Calendar()
+    dating: Dating = Dating()
     is_final: bool = True
-    date: datetime.date | None = None
+    clock: Clock | None = None
 
 
 def _records(text: str) -> Iterator[tuple[int, str]]:
@@ -71,38 +106,27 @@ def _records(text: str) -> Iterator[tuple[int, str]]:
             start, depth, first_line = piece.end(), 0, line
 
 
-def make_calendar(valuation_date: Any, day_count: Any, default: Calendar) -> Calendar:
-    if valuation_date is not None:
-        default = default._replace(
-            valuation_date=as_moment(valuation_date, "valuation_date").date()
-        )
-    if day_count is not None:
-        name = _codec.resolve(day_count, DAYS_IN_YEAR, "there is no day_count")
-        default = default._replace(day_count=name)
-    return default
-
-
 def _known_fields(record: Any, ignored: set[str]) -> dict[str, Any]:
     if not isinstance(record, dict):
         raise OpjaxError('a trade is an object: {"id": ..., "model": ..., "contract": ...}')
     fields: dict[str, Any] = {}
     for key, value in record.items():
-        name = _codec.spelling_of(key, KEYS)
+        name = spelling_of(key, KEYS)
         if name in fields:
             raise OpjaxError(f"{name!r} is given twice; keep one")
         if name:
             fields[name] = value
-        elif close := "quantity" if key.lower() == "qty" else _codec.closest(key, KEYS, 0.75):
+        elif close := "quantity" if key.lower() == "qty" else closest(key, KEYS, 0.75):
             raise OpjaxError(f"a trade has no field {key!r}; did you mean {close!r}?")
         else:
             ignored.add(key)
     return {name: value for name, value in fields.items() if value is not None}
 
 
-def _part(name: str, fields: dict[str, Any], default: Any, calendar: Calendar) -> Any:
+def _part(name: str, fields: dict[str, Any], default: Any, clock: Clock) -> Any:
     if name not in fields:
         return default
-    part = _codec.decode(fields[name], name, calendar, Market if name == "market" else None)
+    part = _codec.decode(fields[name], name, clock, Market if name == "market" else None)
     if not type(part).__module__.startswith(f"opjax.{name}") or (
         name == "market" and not isinstance(part, Market)
     ):
@@ -110,25 +134,34 @@ def _part(name: str, fields: dict[str, Any], default: Any, calendar: Calendar) -
     return part
 
 
+def _contract(fields: dict[str, Any], clock: Clock) -> tuple[Any, Clock]:
+    """What is left of the contract, and the clock with its hour of expiry."""
+    if "contract" not in fields:
+        raise OpjaxError("the trade has no contract; add one")
+    sheet = _codec.decode(fields["contract"], "contract", None)
+    if not isinstance(sheet, TermSheet):
+        raise OpjaxError(f"`contract` holds a {type(sheet).__name__}; put a contract there")
+    with _codec.any_form("contract", sheet._kind.__name__):
+        clock = sheet._clock(clock)
+        return sheet._on(clock, fields.get("past_fixings")), clock
+
+
 def _trade(label: str | int, fields: dict[str, Any], defaults: Defaults, fits: NamedFits) -> Trade:
     _codec.check_format(fields.get("format", _codec.FORMAT))
-    dates = fields.get("valuation_date"), fields.get("day_count")
-    calendar, written = make_calendar(*dates, defaults.calendar), fields.get("model")
-    date = fits.date(written, calendar.valuation_date) or defaults.date
-    calendar = calendar._replace(valuation_date=date)
+    dating = defaults.dating.overridden(fields.get("valuation_date"), fields.get("day_count"))
+    written, stated = fields.get("model"), dating.stated.today if dating.stated else None
+    clock = dating.clock(fits.clock(written, stated) or defaults.clock)
     if written is not None:
         fields = fields | {"model": fits.filled(written)}
     quantity = _codec.decode_numbers(fields.get("quantity"), "quantity")
     if quantity is not None and not (isinstance(quantity, int | float) and abs(quantity) < 1e100):
         raise OpjaxError(f"quantity must be a finite number, but is {str(quantity)[:40]!r}")
-    model = _part("model", fields, defaults.model, calendar)
-    contract = _part("contract", fields, None, calendar)
+    model = _part("model", fields, defaults.model, clock)
     if model is None and defaults.is_final:
         raise OpjaxError("the trade has no model; add one, or supply it with --fit")
-    if contract is None:
-        raise OpjaxError("the trade has no contract; add one")
+    contract, clock = _contract(fields, clock)
     fitted = None if "market" in fields else fits.market(written, model)
-    market = _part("market", fields, defaults.market if fitted is None else fitted, calendar)
+    market = _part("market", fields, defaults.market if fitted is None else fitted, clock)
     return Trade(contract, quantity, label, model, market)
 
 

@@ -140,7 +140,7 @@ def test_standard_cds_dates():
 def test_year_fractions(day_count):
     chooser = random.Random(day_count)
     for _ in range(2000):
-        start, end = sorted((some_day(chooser), some_day(chooser)))
+        start, end = some_day(chooser), some_day(chooser)
         theirs = DAY_COUNTS[day_count].yearFraction(of(start), of(end))
         assert abs(year_fraction(start, end, day_count) - theirs) < 1e-13
     dates = Dates("2023-08-31", "2030-08-31", "6M", "TARGET", "modified_following")
