@@ -11,12 +11,22 @@ from opjax.contracts import *  # noqa: F403
 from opjax.contracts.schedule import Window
 from opjax.dates import Dates
 from opjax.errors import LimitError, OpjaxError
-from opjax.io import load, read_curve, read_quotes, read_swaptions, read_trades, read_tranches, save
+from opjax.io import (
+    TermSheet,
+    load,
+    read_curve,
+    read_quotes,
+    read_swaptions,
+    read_trades,
+    read_tranches,
+    save,
+)
 from opjax.market import Curve, Market
 from opjax.models import *  # noqa: F403
 from opjax.pricing import Valuation, evaluate, par, price
 from opjax.pricing.bootstrap import bootstrap_hazards
 from opjax.pricing.boundary import exercise_boundary
+from opjax.pricing.curves import bootstrap_curve
 from opjax.pricing.surface import Smiles, surface
 from opjax.propagators import propagator
 from opjax.risk import (
@@ -50,9 +60,11 @@ __all__ = [
     "Squaring",
     "Stepping",
     "Targets",
+    "TermSheet",
     "Trade",
     "Valuation",
     "Window",
+    "bootstrap_curve",
     "bootstrap_hazards",
     "cache_programs",
     "calibrate",

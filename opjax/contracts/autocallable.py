@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from opjax._fields import NON_NEGATIVE, POSITIVE, TIME, Rule, choice, number
 from opjax.contracts.barrier import reaches
@@ -27,7 +27,10 @@ from opjax.contracts.settlement import Payments, lag_field, unpaid_field
 from opjax.contracts.terms import AbstractProduct, Event, Knock, State, Terms, Values
 from opjax.market import Market
 
-_DATED_FIELDS = {"observations": ("call_level", "coupon_level", "coupon"), "monitoring": ()}
+_DATED_FIELDS = {
+    "observations": ("call_level", "coupon_level", "coupon"),
+    "monitoring": ("knock_in",),
+}
 
 
 class _Reference(NamedTuple):
@@ -54,7 +57,8 @@ class Autocallable(AbstractProduct):
         missed: The number of coupons missed so far, for a seasoned note with `memory`. Each is
             worth the first `coupon`.
         knock_in: If given, a loss also needs spot to have been at or below this level on one of
-            the `monitoring` dates, such as every day. Leave it out once that has happened.
+            the `monitoring` dates, such as every day. It may list a level for each. Leave it out
+            once that has happened.
         upside: A note that is alive at `expiry`, called then or not, also pays `notional` times
             this times max(spot / `strike` - 1, 0).
         payment_lag: Each amount is paid this many years after the date that fixes it.
@@ -71,7 +75,7 @@ class Autocallable(AbstractProduct):
     memory: bool = choice(True, False, default=False)
     notional: Float[Array, ""] = number(POSITIVE, default=1.0)
     missed: Float[Array, ""] = number(NON_NEGATIVE, default=0.0)
-    knock_in: Float[Array, ""] | None = number(POSITIVE, default=None)
+    knock_in: Float[Array, "*watched"] | None = number(POSITIVE, ndim=(0, 1), default=None)
     monitoring: Schedule = schedule(default="continuous")
     upside: Float[Array, ""] = number(NON_NEGATIVE, default=0.0)
     payment_lag: Float[Array, ""] | None = lag_field()
@@ -91,7 +95,7 @@ class Autocallable(AbstractProduct):
         )
 
     def terms(self, market: Market, detail: int) -> Terms:
-        return _terms(self, self.knock_in)
+        return _terms(self, 1.0)
 
     def price_bounds(self, market: Market) -> Bounds:
         return _bounds(self, market, share_value(market, self.expiry))
@@ -115,7 +119,7 @@ class WorstOfAutocallable(AbstractJointProduct):
     memory: bool = choice(True, False, default=False)
     notional: Float[Array, ""] = number(POSITIVE, default=1.0)
     missed: Float[Array, ""] = number(NON_NEGATIVE, default=0.0)
-    knock_in: Float[Array, ""] | None = number(POSITIVE, default=None)
+    knock_in: Float[Array, "*watched"] | None = number(POSITIVE, ndim=(0, 1), default=None)
     monitoring: Schedule = schedule(default="continuous")
     upside: Float[Array, ""] = number(NON_NEGATIVE, default=0.0)
     payment_lag: Float[Array, ""] | None = lag_field()
@@ -151,7 +155,7 @@ class WorstOfAutocallable(AbstractJointProduct):
         return _observed(self, state, values)
 
     def terms(self, market: Market, detail: int) -> Terms:
-        return _terms(self, None if self.knock_in is None else self.knock_in * self.initial)
+        return _terms(self, self.initial)
 
     def price_bounds(self, market: Market) -> Bounds:
         return _bounds(self, market, (share_value(market, self.expiry) / self.initial).min())
@@ -191,7 +195,7 @@ def _repaid(note: Note, state: Any) -> Values:
     loss = 1 - (reference.capped(safe) + (strike - safe) * reference.reaches(safe)) / strike
     bears_loss = jnp.asarray(np.arange(_owed(note).size) <= note.memory)
     if note.knock_in is not None:  # likewise, if to end with a loss is to knock in
-        bears_loss |= _is_at_expiry(note, note.monitoring) & (note.knock_in >= safe)
+        bears_loss |= _is_at_expiry(note, note.monitoring) & (on_date(note.knock_in, -1) >= safe)
     gain = note.upside * (reference.floored(strike) / strike - 1)
     return note.notional * (1 + gain - loss * bears_loss.astype(float))
 
@@ -213,13 +217,14 @@ def _observed(note: Note, state: Any, values: Values) -> Values:
     return paid + (pays - both) * reset + (1 - pays - is_called + both) * unpaid
 
 
-def _terms(note: Note, barrier: Float[Array, "*assets"] | None) -> Terms:
-    """The one description of both notes. The `barrier` is that of `knock_in`, in units of spot."""
+def _terms(note: Note, units: Float[ArrayLike, "*assets"]) -> Terms:
+    """The one description of both notes. The `units` turn a level into each asset's spot."""
     width = 1 + note.memory
+    barrier = None if note.knock_in is None else on_date(note.knock_in, 0) * units
 
     def watch(state: Any, values: Values) -> Values:
         after, before = values[..., :width], values[..., width:]
-        survives = note._reference(state).survives(jnp.asarray(note.knock_in))
+        survives = note._reference(state).survives(on_date(note.knock_in, state.index))
         return columns(after, after + survives * (before - after))
 
     def read(values: Array, spot: Array) -> Array:
@@ -232,6 +237,8 @@ def _terms(note: Note, barrier: Float[Array, "*assets"] | None) -> Terms:
         knock = Knock(
             barrier, None, free=width, fallback=(*range(width),), monitoring=note.monitoring
         )
+    elif np.ndim(note.knock_in):  # no node can lie on a barrier that moves
+        events.insert(0, Event(note.monitoring, watch))
     elif barrier is not None:
         events.insert(0, Watch(note.monitoring, watch, barrier))
     final = functools.partial(_repaid, note)

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from opjax._fields import NON_NEGATIVE, PAST, POSITIVE, TIME, Rule, count, number
 from opjax.contracts.bonds import Coupons, bond_rules
@@ -20,7 +20,9 @@ from opjax.lattice.richardson import LevelPrice
 from opjax.market import Market
 from opjax.paths.windows import Automaton, is_exact, thinned_window, window_automaton
 
-_THINNING_SHARE = 0.25  # of the gap between a thinned window's two thresholds counts as error
+# Of the gap between a thinned window's two thresholds, this much counts as error: more if the
+# window is part full, as its count of past hits is rounded too.
+_THINNING_SHARE, _PART_FULL_SHARE = 0.25, 0.5
 
 
 class Convertible(AbstractComposed):
@@ -84,14 +86,24 @@ class Convertible(AbstractComposed):
         spots = np.pad(self.past_spots, (self.call_window, 0))
         return {"past_spots": spots[-self.call_window :]}
 
+    def _past_hits(self, most: int) -> Int[Array, " most+1"]:
+        """The hits in the latest 0, 1, ..., `most` past observations."""
+        spots = jnp.pad(jnp.asarray(self.past_spots), (most, 0))[::-1][:most]
+        return jnp.pad(jnp.cumsum((spots > self.call_trigger).astype(int)), (1, 0))
+
+    def _fires_by_the_past(self, state: State) -> Values:
+        """Where the past observations and this date's fill the window, whatever lay between."""
+        still_in = jnp.maximum(self.call_window - 1 - state.index, 0)
+        short = self.call_days - self._past_hits(self.call_window)[still_in]
+        return jnp.where(short == 1, state.above(self.call_trigger), (short < 1).astype(float))
+
     def _memory_today(self, automaton: Automaton, stride: int) -> ArrayLike:
         """Where the past observations have left it. Each `stride` of them counts as one."""
         if self.past_spots is None:
             return 0
         room = -(-self.call_window // stride) * stride
-        spots = jnp.pad(self.past_spots, (room, 0))[::-1][:room]
         # Rounding the running count keeps the number of hits in any span up to today.
-        counts = jnp.cumsum((spots > self.call_trigger).astype(int))[stride - 1 :: stride]
+        counts = self._past_hits(room)[stride::stride]
         hits = jnp.diff((2 * counts + stride) // (2 * stride), prepend=0)
         table = jnp.asarray(automaton.next)
         first = jnp.zeros((), table.dtype)
@@ -104,9 +116,8 @@ class Convertible(AbstractComposed):
         stride, window, thresholds, weights = thinned_window(self.call_days, self.call_window)
         automata = tuple(window_automaton(needed, window) for needed in thresholds)
         prices = pricer.price(self._terms(automata, stride))
-        return LevelPrice(
-            jnp.sum(prices * np.array(weights)), None, _THINNING_SHARE * jnp.ptp(prices)
-        )
+        share = _THINNING_SHARE if self.past_spots is None else _PART_FULL_SHARE
+        return LevelPrice(jnp.sum(prices * np.array(weights)), None, share * jnp.ptp(prices))
 
     def _terms(self, automata: tuple[Automaton, ...], stride: int) -> Terms:
         """Column 0 is the shares at the next observation, which a default does not touch.
@@ -143,6 +154,8 @@ class Convertible(AbstractComposed):
                 watched = miss + state.above(self.call_trigger) * (hit - miss)
                 is_watched = state.index % stride == (stride - 1) // 2
                 whole = jnp.where(is_watched, watched, kept)
+            if stride > 1 and self.past_spots is not None:  # thinning would wait for its own dates
+                whole += self._fires_by_the_past(state) * (called - whole)
             return columns(shares, whole - shares)
 
         events = [on_whole(bond.paid()), Event(self.observations, observe)]

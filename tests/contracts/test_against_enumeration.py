@@ -97,10 +97,12 @@ def test_autocallable_with_memory_step_down_and_knock_in():
             return coupon + 1
         if not is_last(history):
             return coupon + later()
-        return coupon + (spots[-1] / 110 if spots[[1, 2]].min() <= 85 and spots[-1] < 105 else 1)
+        return coupon + (
+            spots[-1] / 110 if (spots[[1, 2]] <= [85, 105]).any() and spots[-1] < 105 else 1
+        )
 
     note = ox.Autocallable(
-        1.0, DATES, 110.0, calls, 90.0, 105.0, 0.02, True, knock_in=85.0, monitoring=[0.4, 0.6]
+        1.0, DATES, 110.0, calls, 90.0, 105.0, 0.02, True, knock_in=[85, 105], monitoring=[0.4, 0.6]
     )
     assert on_chain(note.terms(MARKET, 2)) == pytest.approx(by_histories(on_date), abs=1e-10)
 
