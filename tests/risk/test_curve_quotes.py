@@ -7,7 +7,6 @@ import QuantLib as ql
 
 import opjax as ox
 from opjax._programs import compiling
-from opjax.pricing.curves import bootstrap_curve
 from tests.hull_white import discount_on
 
 slow = pytest.mark.validate
@@ -23,8 +22,8 @@ FLOATING_SWAPS = [
 
 
 def two_curves(rates=RATES, floating=FLOATING_RATES):
-    curve = bootstrap_curve(TENORS, rates)
-    projection = bootstrap_curve(FLOATING_SWAPS, floating, discount=curve)
+    curve = ox.bootstrap_curve(TENORS, rates)
+    projection = ox.bootstrap_curve(FLOATING_SWAPS, floating, discount=curve)
     return ox.Market(rate=curve, projection=projection)
 
 
@@ -34,7 +33,7 @@ def discounts(curve):
 
 @pytest.mark.parametrize("rates", [RATES, -RATES / 5, np.array([0.5, 0.45, 0.35, 0.25])])
 def test_a_curve_reprices_its_deposits_and_swaps(rates):
-    discount = discounts(bootstrap_curve(TENORS, rates))
+    discount = discounts(ox.bootstrap_curve(TENORS, rates))
     schedules = [0, 0.25], [0, 1], [0, 0.5, 1.5, 2.5], range(6)
     for dates, rate in zip(map(np.array, schedules), rates, strict=True):
         fixed = rate * np.diff(dates) @ discount(dates[1:])
@@ -42,9 +41,9 @@ def test_a_curve_reprices_its_deposits_and_swaps(rates):
 
 
 def test_another_number_of_quotes_needs_no_other_program():
-    bootstrap_curve(TENORS, RATES)
+    ox.bootstrap_curve(TENORS, RATES)
     before = set(compiling._programs)
-    bootstrap_curve(np.arange(1.0, 41.0), np.full(40, 0.03))
+    ox.bootstrap_curve(np.arange(1.0, 41.0), np.full(40, 0.03))
     assert set(compiling._programs) == before
 
 
@@ -74,7 +73,7 @@ def test_a_projection_curve_is_quantlibs():
 
     swaps = [helper.swap() for helper in helpers]
     swaps = [ox.Swap("payer", 0.0, *leg(s.fixedLeg()), *leg(s.floatingLeg())) for s in swaps]
-    ours = discounts(bootstrap_curve(swaps, FLOATING_RATES, discount=0.03))
+    ours = discounts(ox.bootstrap_curve(swaps, FLOATING_RATES, discount=0.03))
     for time in (0.7, 3.0, 9.5):
         assert ours(time) == pytest.approx(theirs.discount(time), abs=1e-10)
 
@@ -92,7 +91,7 @@ def test_derivatives_flow_through_both_curves_under_jit():
     quotes = np.append(RATES, FLOATING_RATES)
     found = jax.jit(jax.jacrev(zeros))(quotes)
     np.testing.assert_allclose(found, differences(zeros, quotes), atol=1e-8)
-    deposit = jax.hessian(lambda rate: bootstrap_curve([0.5], rate[None]).rates[0])(
+    deposit = jax.hessian(lambda rate: ox.bootstrap_curve([0.5], rate[None]).rates[0])(
         0.04 * np.ones(())
     )
     assert float(deposit) == pytest.approx(-0.5 / 1.02**2, rel=1e-12)
@@ -100,14 +99,14 @@ def test_derivatives_flow_through_both_curves_under_jit():
 
 @slow
 def test_a_rate_that_no_curve_meets_is_nan_under_jit():
-    zeros = jax.jit(jax.vmap(lambda rates: bootstrap_curve([1.0, 2.0], rates).rates))
+    zeros = jax.jit(jax.vmap(lambda rates: ox.bootstrap_curve([1.0, 2.0], rates).rates))
     found = zeros(np.array([[0.03, 0.04], [0.03, 2.0], [7.0, 0.04]]))
     assert np.isnan(found).tolist() == [[False, False], [False, True], [True, True]]
 
 
 @slow
 def test_a_quoted_swap_has_risk_only_to_its_own_quote():
-    market = ox.Market(rate=bootstrap_curve(TENORS, RATES))
+    market = ox.Market(rate=ox.bootstrap_curve(TENORS, RATES))
     swap = ox.Swap("payer", RATES[2], [0, 0.5, 1.5, 2.5])
     annuity = np.diff(swap.dates) @ discounts(market.rate)(np.asarray(swap.dates[1:]))
     found = ox.curve_risk(MODEL, swap, market, instruments=TENORS)
@@ -131,11 +130,11 @@ def test_the_risk_to_quotes_is_that_of_building_both_curves_again():
 @slow
 def test_otherwise_the_projection_keeps_its_gap_to_the_discount_curve():
     def price(rates):
-        curve = bootstrap_curve(TENORS, rates)
+        curve = ox.bootstrap_curve(TENORS, rates)
         projection = ox.Curve(curve.times, curve.rates + 0.005)
         return ox.price(MODEL, SWAPTION, ox.Market(rate=curve, projection=projection))
 
-    curve = bootstrap_curve(TENORS, RATES)
+    curve = ox.bootstrap_curve(TENORS, RATES)
     market = ox.Market(rate=curve, projection=ox.Curve(curve.times, curve.rates + 0.005))
     found = ox.curve_risk(MODEL, SWAPTION, market, instruments=TENORS)
     np.testing.assert_allclose(found, differences(price, RATES), atol=2e-4)
@@ -163,7 +162,7 @@ def test_otherwise_the_projection_keeps_its_gap_to_the_discount_curve():
 )
 def test_bad_quotes_are_refused_by_name(instruments, rates, words):
     with pytest.raises(ox.OpjaxError, match=words):
-        bootstrap_curve(instruments, rates)
+        ox.bootstrap_curve(instruments, rates)
 
 
 @pytest.mark.parametrize(
