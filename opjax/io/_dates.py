@@ -5,7 +5,6 @@ import re
 from collections.abc import Iterable
 from typing import Any
 
-from opjax.dates.day_counts import DAYS_IN_YEAR as DAYS_IN_YEAR
 from opjax.errors import OpjaxError
 from opjax.io._sheets import Cell, as_cell
 

@@ -8,8 +8,7 @@ import pytest
 from scipy.stats import norm
 
 import opjax as ox
-from opjax.dates import Dates
-from opjax.io import TermSheet
+from opjax import Dates, TermSheet
 
 START = datetime.date(2025, 1, 1)
 

@@ -12,8 +12,7 @@ import pandas as pd
 import pytest
 
 import opjax as ox
-from opjax.dates import Dates
-from opjax.io import TermSheet
+from opjax import Dates, TermSheet
 
 QUARTERS = {"start": "2025-01-15", "end": "2026-01-15", "every": "3M"}
 QUARTERS |= {"calendar": "NYSE", "roll": "following"}
