@@ -237,7 +237,9 @@ def _terms(note: Note, units: Float[ArrayLike, "*assets"]) -> Terms:
         knock = Knock(
             barrier, None, free=width, fallback=(*range(width),), monitoring=note.monitoring
         )
-    elif np.ndim(note.knock_in):  # no node can lie on a barrier that moves
+    elif (
+        note.knock_in is not None and note.knock_in.ndim
+    ):  # no node can lie on a barrier that moves
         events.insert(0, Event(note.monitoring, watch))
     elif barrier is not None:
         events.insert(0, Watch(note.monitoring, watch, barrier))

@@ -57,7 +57,8 @@ class Coupons(NamedTuple):
         """
         nudge: Any = _SAME_DAY * self.maturity
         if right.is_continuous:
-            nudge = jnp.where(state.period > 0, -jnp.minimum(nudge, state.period / 2), nudge)
+            half = jnp.divide(state.period, 2)
+            nudge = jnp.where(half > 0, -jnp.minimum(nudge, half), nudge)
         return jnp.sum(self.ends[1:] <= time + nudge)
 
     def _accrued(self, time: Array, count: Array) -> Array:

@@ -19,7 +19,7 @@ def may_call(time: Array, first: Array | None, last: Array | None) -> Array:
     return jnp.logical_and(is_late_enough, True if last is None else time <= last * (1 + 1e-7))
 
 
-def call_period_rules(first: Array | None, last: Array | None) -> Iterator[Rule]:
+def call_period_rules(first: Any, last: Array | None) -> Iterator[Rule]:
     if last is not None:
         yield first is not None, "`last_call` needs a `first_call`"
         yield first <= last, "`last_call` must not be before `first_call`"

@@ -89,13 +89,14 @@ class Convertible(AbstractComposed):
     def _past_hits(self, most: int) -> Int[Array, " most+1"]:
         """The hits in the latest 0, 1, ..., `most` past observations."""
         spots = jnp.pad(jnp.asarray(self.past_spots), (most, 0))[::-1][:most]
-        return jnp.pad(jnp.cumsum((spots > self.call_trigger).astype(int)), (1, 0))
+        return jnp.pad(jnp.cumsum((spots > jnp.asarray(self.call_trigger)).astype(int)), (1, 0))
 
     def _fires_by_the_past(self, state: State) -> Values:
         """Where the past observations and this date's fill the window, whatever lay between."""
         still_in = jnp.maximum(self.call_window - 1 - state.index, 0)
         short = self.call_days - self._past_hits(self.call_window)[still_in]
-        return jnp.where(short == 1, state.above(self.call_trigger), (short < 1).astype(float))
+        is_hit = state.above(jnp.asarray(self.call_trigger))
+        return jnp.where(short == 1, is_hit, (short < 1).astype(float))
 
     def _memory_today(self, automaton: Automaton, stride: int) -> ArrayLike:
         """Where the past observations have left it. Each `stride` of them counts as one."""

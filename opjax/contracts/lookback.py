@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Float
 from opjax._fields import NON_NEGATIVE, POSITIVE, TIME, Rule, choice, number
 from opjax.contracts.barrier import Touch
 from opjax.contracts.bounds import Bounds, share_value
-from opjax.contracts.schedule import Schedule, Window, is_open, schedule, schedule_rules
+from opjax.contracts.schedule import Schedule, Window, is_open, opening, schedule, schedule_rules
 from opjax.contracts.settlement import lag_field
 from opjax.contracts.sums import AbstractComposed, Pricer
 from opjax.contracts.terms import Event, State, Terms, Values
@@ -27,6 +27,8 @@ class Lookback(AbstractComposed):
     Without one, a call pays the final spot less the minimum, and a put the maximum less the final
     spot. `running_max` or `running_min` is the extreme so far, today's spot included; by default
     it is today's spot, and moves with it. A `Window` that opens later has no extreme so far.
+    With `include_spot` false, today's spot counts only if `monitoring` watches today, and the
+    running extreme is that of past observations alone.
     """
 
     kind: str = choice("call", "put")
@@ -36,6 +38,7 @@ class Lookback(AbstractComposed):
     monitoring: Schedule = schedule(default="continuous")
     running_max: Float[Array, ""] | None = number(POSITIVE, default=None)
     running_min: Float[Array, ""] | None = number(POSITIVE, default=None)
+    include_spot: bool = choice(True, False, default=True)
     payment_lag: Float[Array, ""] | None = lag_field()
     _dated_fields: ClassVar = {"monitoring": ()}
 
@@ -57,7 +60,9 @@ class Lookback(AbstractComposed):
         )
 
     def market_rules(self, market: Market) -> Iterator[Rule]:
-        advice = "spot; it includes today's spot, so update it"
+        if not self.include_spot:
+            return
+        advice = "spot; it includes today's spot, so update it, or set `include_spot` false"
         if self.running_max is not None:
             yield self.running_max >= market.checked_spot, f"Lookback.running_max is below {advice}"
         if self.running_min is not None:
@@ -65,6 +70,8 @@ class Lookback(AbstractComposed):
 
     def after_spot_move(self, spot: Array) -> Self:
         moved = self
+        if not self.include_spot:
+            return self
         if self.running_max is not None:
             moved = eqx.tree_at(lambda c: c.running_max, moved, jnp.maximum(self.running_max, spot))
         if self.running_min is not None:
@@ -83,11 +90,8 @@ class Lookback(AbstractComposed):
 
     def value_from(self, pricer: Pricer) -> LevelPrice:
         sign, bond = self._sign, pricer.bond(self.expiry)
-        record = self.running_max if sign > 0 else self.running_min
-        if record is None:
-            record = self._first_record(pricer)
-        if self.strike is not None:
-            record = jnp.where(sign * (self.strike - record) > 0, self.strike, record)
+        record = self._record(pricer)
+        record = record if self.strike is None else self._farther(self.strike, record)
         # The extreme's gain on the record is the integral of the chance to pass each level.
         levels, spacing, beyond = self._quadrature(pricer, record)
         touches = self._touches(pricer, levels)
@@ -95,44 +99,55 @@ class Lookback(AbstractComposed):
         against = pricer.asset(self.expiry) if self.strike is None else self.strike * bond
         return LevelPrice(gain + sign * (record * bond - against), None, left_out)
 
-    def _first_record(self, pricer: Pricer) -> Array:
-        """Today's spot, or before a window opens, a level that spot is sure to have passed."""
-        spot = pricer.market.checked_spot
-        if not isinstance(self.monitoring, Window):
-            return spot
-        if (states := pricer.levels) is not None:
-            passed = states[0 if self._sign > 0 else -1]
-        else:
-            down, up, _ = pricer.reach(self.monitoring.start)
-            passed = spot * jnp.exp(-down if self._sign > 0 else up)
-        return jnp.where(is_open(self.monitoring, 0.0), spot, jax.lax.stop_gradient(passed))
+    @property
+    def _holds_spot(self) -> bool:
+        """Whether the record is sure to be at today's spot or beyond it."""
+        return self.include_spot and not isinstance(self.monitoring, Window)
+
+    def _farther(self, level: Array, record: Array) -> Array:
+        return jnp.where(self._sign * (level - record) > 0, level, record)
+
+    def _record(self, pricer: Pricer) -> Array:
+        """The extreme so far, or if there is none, a level that spot is sure to pass."""
+        spot, dates = pricer.market.checked_spot, self.monitoring
+        record = self.running_max if self._sign > 0 else self.running_min
+        if self._holds_spot:
+            return spot if record is None else record
+        first = opening(dates) if dates.is_continuous else dates.dates(self.expiry)[0]
+        if record is None and (states := pricer.levels) is not None:
+            record = states[0 if self._sign > 0 else -1]
+        elif record is None:
+            down, up, _ = pricer.reach(jnp.asarray(first, float))
+            record = jax.lax.stop_gradient(spot * jnp.exp(-down if self._sign > 0 else up))
+        return jnp.where(first > 0, record, self._farther(spot, record))
 
     def _quadrature(self, pricer: Pricer, record: Array) -> tuple[Array, Array, ArrayLike]:
         """Levels past the record, their weights, and a weight for what lies beyond the last."""
         sign = self._sign
         if (states := pricer.levels) is not None:  # the chance is constant between a chain's states
-            passed = jnp.where(sign * (states - record) > 0, states, record)
+            passed = self._farther(states, record)
             return (states[1:] + states[:-1]) / 2, jnp.diff(passed), 0.0
         down, up, width = pricer.reach(self.expiry)
-        count, record, first = 4 + 4 * pricer.detail, jnp.maximum(record, 1e-30), jnp.zeros(())
-        if isinstance(self.monitoring, Window):  # the record may then lie on either side of spot
+        points, weights = np.polynomial.legendre.leggauss(4 + 4 * pricer.detail)
+        record, span = jnp.maximum(record, 1e-30), jnp.arcsinh((up if sign > 0 else down) / width)
+        angles, steps = span * (points + 1) / 2, span * weights / 2
+        if (
+            not self._holds_spot
+        ):  # the levels short of spot get their own rule, as chances bend there
             short = jnp.minimum(sign * jnp.log(record / pricer.market.checked_spot), 0)
-            count, first = 2 * count, jnp.arcsinh(short / width)
-            record *= jnp.exp(-sign * short)
-        points, weights = np.polynomial.legendre.leggauss(count)
-        span = jnp.arcsinh((up if sign > 0 else down) / width) - first
-        angles = first + span * (points + 1) / 2
+            record, span = record * jnp.exp(-sign * short), jnp.arcsinh(-short / width)
+            angles = jnp.append(span * (points - 1) / 2, angles)
+            steps = jnp.append(span * weights / 2, steps)
         levels = record * jnp.exp(sign * width * jnp.sinh(angles))
-        spacing = levels * width * jnp.cosh(angles) * span * weights / 2
-        return levels, spacing, 2 * width * levels[-1]
+        return levels, levels * width * jnp.cosh(angles) * steps, 2 * width * levels[-1]
 
     def _touches(self, pricer: Pricer, levels: Float[Array, " levels"]) -> Float[Array, " levels"]:
         """Today's value of one unit at expiry if spot passes each level."""
         if self.monitoring.is_continuous:
 
             def touch(level: Array) -> Array:
-                sides = (None, level) if self._sign > 0 else (level, None)
-                contract = Touch("one_touch", self.expiry, *sides, monitoring=self.monitoring)
+                lower, upper = (None, level) if self._sign > 0 else (level, None)
+                contract = Touch("one_touch", self.expiry, lower, upper, monitoring=self.monitoring)
                 return pricer.price(contract.terms(pricer.market, pricer.detail))
 
             return jax.lax.map(jax.checkpoint(touch, prevent_cse=False), levels)

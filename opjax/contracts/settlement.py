@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from opjax._fields import DURATION, REAL, TIME, Rule, as_floats, checked_modules, number
+from opjax._fields import DURATION, REAL, TIME, Rule, as_floats, checked_modules, is_traced, number
 from opjax.contracts.bounds import Bounds
 from opjax.contracts.schedule import by_date_rules, increasing_dates, length_of, listed
 from opjax.contracts.terms import AbstractContract, State, Terms, Update, Values
@@ -32,6 +32,13 @@ class Payments(AbstractContract):
         yield self.times.size > 0, "give at least one of `times`"
         yield from by_date_rules(self)
         yield increasing_dates("times", listed(self.times))
+
+    def _cautions(self) -> Iterator[Rule]:
+        yield (
+            is_traced(self.amounts) or np.any(np.asarray(self.amounts)),
+            "nothing is left to pay, as when a trade has ended; if it has not, check its dates, "
+            "its past fixings and the valuation date",
+        )
 
     @property
     def _due(self) -> Float[Array, " payments"]:

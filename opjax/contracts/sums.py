@@ -104,7 +104,7 @@ class MoveSum:
         shares = jnp.where(has_begun, (steps + 1) / (count + 1), steps / count)
 
         def term(move: Move) -> Cases:
-            counts = (has_begun | (move.index > 0)).astype(float)
+            counts = (has_begun | jnp.greater(move.index, 0)).astype(float)
             return [(case, counts * value) for case, value in self.term(move)]
 
         dates = Schedule(window.start + (window.end - window.start) * shares)

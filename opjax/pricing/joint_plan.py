@@ -94,7 +94,8 @@ def make_joint_plan(
         make_axis(each[i], asset_market(market, i), terms.expiry, barrier, mesh, level)
         for i, barrier in enumerate(_barriers(terms, len(each)))
     ]
-    axes = [axis._replace(monitoring=terms.knock and terms.knock.monitoring) for axis in axes]
+    if terms.knock is not None:
+        axes = [axis._replace(monitoring=terms.knock.monitoring) for axis in axes]
     dividends = [
         (i, dividend_event(axis.market.dividends))
         for i, axis in enumerate(axes)

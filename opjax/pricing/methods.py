@@ -132,7 +132,7 @@ def check_pairing(model: Any, contract: Any, market: Any) -> None:
         warnings.warn(note, stacklevel=5)
 
 
-def cautions(model: AbstractModel, contract: AbstractContract, market: Market) -> Iterator[str]:
+def cautions(model: object, contract: AbstractContract, market: Market) -> Iterator[str]:
     """What a user should be told beside a price."""
     if note := approximation(model, contract, market):
         yield note

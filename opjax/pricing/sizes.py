@@ -30,7 +30,7 @@ Purpose = Literal["events", "level sum", "integral", "move sum", "return sum"]
 _CELLS_FOR_DATES = {16: 24, 100: 32, math.inf: 48}
 # Some nine to a deviation of the short rate, on the finest level. A long bond bends more sharply
 # than the law does, so a contract with no memory but its legs, which can afford it, has more.
-_RATE_CELLS, _BOND_CELLS, _LEGS = 28, 40, 2
+_RATE_CELLS, _BOND_CELLS, _LEGS = 28, 40, 3
 _DRAFT_RATE_CELLS = 24  # enough to steer a search
 _FREE_BOUNDARY_CELLS = 32  # a free boundary converges unevenly on fewer
 _JUMP_CELLS = 32  # jumps widen the range far more than the core

@@ -45,7 +45,7 @@ def transition(plan: Plan, segment: Segments, knock: Knock | None = None) -> Tra
 
     if knock is None:
         return Transition(propagator(generator.killed(rate)), generator.exit_rates())
-    inside, stopped_rate = chain.is_inside(knock, segment.middle), 0.0
+    inside, stopped_rate = chain.is_inside(knock, segment.middle), jnp.zeros(())
     if knock.rebate_lag is not None and jnp.ndim(rate) == 0:  # as the lag's discount changes
         later = segment._replace(start=segment.start + knock.rebate_lag)
         stopped_rate = rate - chain.short_rate(later)

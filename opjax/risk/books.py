@@ -142,7 +142,8 @@ def _warn_of_lost_carry(book: list[Trade | FailedTrade], market: Any) -> None:
         return any(np.any(np.asarray(leaf)) for leaf in jax.tree.leaves(getattr(own, name, None)))
 
     owners = {id(t.market): t for t in book if isinstance(t, Trade)}
-    for name in filter(functools.partial(has, market), ("rate", "dividend_yield", "dividends")):
+    carry = ("rate", "dividend_yield", "dividends", "projection")
+    for name in filter(functools.partial(has, market), carry):
         if lacking := [trade.id for trade in owners.values() if not has(trade.market, name)]:
             warnings.warn(
                 f"trade {lacking[0]!r} has its own market, which replaces the whole of the book's "

@@ -112,7 +112,7 @@ def shifted(
     """Both, after the parallel shifts that define vega and rho."""
 
     def rates(market: Market) -> list[Array]:
-        both = market.rate, getattr(market, "projection", None)
+        both = market.rate, market.projection
         return [own.rates if isinstance(own, Curve) else own for own in both if own is not None]
 
     market = eqx.tree_at(rates, market, replace_fn=lambda own: own + rate)

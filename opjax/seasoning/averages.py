@@ -68,13 +68,15 @@ class _Forward(eqx.Module):
 
 
 def lookback(draft: Draft) -> Draft | Payments | None:
-    start, expiry = _opening(draft, "monitoring"), draft.point("expiry")
+    start = _opening(draft, "monitoring") if draft["include_spot"] else None
+    expiry = draft.point("expiry")
     past = ([start] if start else []) + watched(draft, expiry)
     is_floating, sign = draft.raw("strike") is None, sign_of(draft["kind"])
     if past:
         levels = [draft.level("monitoring", point) for point in past]
         name, record = ("running_min", min) if (sign > 0) == is_floating else ("running_max", max)
         draft.derive(**{name: record(levels)})
+        draft.set(include_spot=False)
     if drop_watched(draft, expiry) or not past:
         return None
     if is_floating:  # the extreme is known, and the final spot may be on either side of it

@@ -248,6 +248,11 @@ def test_a_thinned_window_that_is_part_full(marks):
     assert abs(found.price - paid.mean()) <= min(found.error + 1e-6, 0.03)
 
 
+def test_a_trade_with_nothing_left_is_warned_of():
+    with pytest.warns(UserWarning, match="has ended"):
+        assert ox.price(BLACK, ox.Payments([0.0], 0.0), MARKET) == 0
+
+
 def dates(count):
     return np.arange(1, count + 1) / count
 

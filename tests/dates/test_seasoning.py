@@ -77,6 +77,7 @@ def test_asian():
 def test_lookback():
     past = {0: 100, 10: 80, 20: 120}
     has(on(option(ox.Lookback, monitoring=every(10)), 25, past), ox.Lookback, running_max=120)
+    assert not on(option(ox.Lookback, monitoring=every(10)), 25, past).include_spot
     has(on(option(ox.Lookback, strike=None), 25, past), ox.Lookback, running_min=80)
     pays(on(option(ox.Lookback, kind="put", monitoring=every(10, 20)), 25, past), [15], [20])
     left = on(option(ox.Lookback, kind="put", strike=None, monitoring=every(10, 20)), 25, past)

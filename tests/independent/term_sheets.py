@@ -202,6 +202,22 @@ def floating_maximum_over_a_window(p):
 
 
 @black(
+    {"record": 93.0},
+    lambda p: ox.Lookback(
+        "put", expiry=1.0, monitoring=2, running_max=p.record, include_spot=False
+    ),
+)
+def maximum_that_todays_spot_has_passed_unseen(p):
+    def payoff(path):
+        return np.maximum(path[1:].max(axis=0), p.record) - path[-1]
+
+    def breaks(path):
+        return [p.record, path[-1]]
+
+    return present_value(lognormal(p, 0.5), p.spot, 2, at_end(2, payoff), breaks)
+
+
+@black(
     WINDOW | {"lower": 95.0, "coupon": 0.08},
     lambda p: ox.RangeAccrual(1.0, p.coupon, p.lower, observations=window(p), principal=False),
     unit=1,
@@ -327,6 +343,28 @@ def convertible_with_a_last_call(p):
         lambda first, second: p.coupon + np.maximum(p.ratio * second, 1),
         lambda first: [1 / p.ratio],
     )
+
+
+def floating(p, start, end):
+    return vasicek_bond(p, p.r0, start) - vasicek_bond(p, p.r0, end)
+
+
+@gaussian(
+    {"strike": 0.05, "spread": 0.002},
+    lambda p: ox.Swap("receiver", p.strike, [0.5, 1.5, 2.5], spread=p.spread),
+)
+def forward_swap(p):
+    annuity = vasicek_bond(p, p.r0, np.array([1.5, 2.5])).sum()
+    return (p.strike - p.spread) * annuity - floating(p, 0.5, 2.5)
+
+
+@gaussian(
+    {"fixing": 0.05, "spread": 0.01},
+    lambda p: ox.FloatingRateNote([-0.25, 0.75, 1.75], p.spread, first_fixing=p.fixing),
+)
+def note_in_its_first_period(p):
+    first, last = vasicek_bond(p, p.r0, np.array([0.75, 1.75]))
+    return p.fixing * first + floating(p, 0.75, 1.75) + p.spread * (first + last) + last
 
 
 QUANTO = MARKET | {"fx_vol": 0.15, "correlation": -0.6}

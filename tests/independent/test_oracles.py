@@ -11,6 +11,7 @@ from tests.independent import many_names, rates, spot_contracts, spot_models, te
 CASES = [*spot_models.CASES, *spot_contracts.CASES, *rates.CASES, *many_names.CASES]
 CASES += term_sheets.CASES
 QUICK = {"Kou-European", "CIR-BondOption", "CreditPool-Tranche"}
+QUICK |= {"BlackScholes-Barrier-knock_in_with_a_cost_from_beyond_the_barrier"}
 BUMP = 1e-4
 # A slope may miss by this many times the case's accuracy, as a share of itself: 0.1% with one
 # factor and 1% with two. A small one may miss by the price's tolerance instead, up to `MOST`.
