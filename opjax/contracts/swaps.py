@@ -26,7 +26,7 @@ from opjax.contracts.terms import AbstractProduct, State, Terms, Values
 from opjax.contracts.vanilla import sign_of
 from opjax.market import Market
 
-_SAME_DAY = 1e-5  # years
+_SAME_DAY, _TODAY = 1e-5, 1 / 366  # years: round-off, and the most that is left of today
 
 
 def _all_but_first(dates: Schedule) -> Schedule:
@@ -84,7 +84,8 @@ class Swap(AbstractProduct):
         yield from period_rules(self, "floating_dates")
         fixed, floating = (listed(own).dates(0.0) for own in (self.dates, self.floating_dates))
         yield (
-            (abs(fixed[0] - floating[0]) < _SAME_DAY) | ((fixed[0] <= 0) & (floating[0] <= 0)),
+            (abs(fixed[0] - floating[0]) < _SAME_DAY)
+            | ((fixed[0] < _TODAY) & (floating[0] < _TODAY)),
             "`dates` and `floating_dates` must both begin with the swap's start, or both with "
             "that of a period under way",
         )

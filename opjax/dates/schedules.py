@@ -109,7 +109,7 @@ class Dates:
         step = size * int(every[:-1])
         # A date a little beyond the other end may roll onto it, which leaves no stub.
         steps = sign * np.arange(0, span + (8 if unit == "D" else 2), step)
-        steady = days = anchor + steps if unit == "D" else _months_from(anchor, steps)
+        steady = days = anchor + steps if unit == "D" else months_from(anchor, steps)
         if self.month_end and anchor >= rolled(_month_ends(anchor), self.calendar, "preceding"):
             days = _month_ends(steady)
             steady = days if anchor == _month_ends(anchor) else steady
@@ -175,7 +175,7 @@ def _month_ends(days: Any) -> Any:
     return (days.astype("datetime64[M]") + 1).astype("datetime64[D]") - 1
 
 
-def _months_from(anchor: Any, steps: np.ndarray) -> np.ndarray:
+def months_from(anchor: Any, steps: np.ndarray) -> np.ndarray:
     month = anchor.astype("datetime64[M]")
     firsts = (month + steps).astype("datetime64[D]")
     return np.minimum(firsts + (anchor - month.astype("datetime64[D]")), _month_ends(firsts))

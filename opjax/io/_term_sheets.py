@@ -2,6 +2,7 @@
 
 import dataclasses
 import datetime
+import functools
 import itertools
 import warnings
 from collections.abc import Iterator
@@ -16,7 +17,15 @@ from opjax.dates import Dates
 from opjax.dates.clock import Clock, close_unless_timed, is_bare
 from opjax.errors import OpjaxError
 from opjax.io._names import field_names
-from opjax.io._times import clock_at, duration, is_written, moment_of, point_of, read_fixings
+from opjax.io._times import (
+    clock_at,
+    duration,
+    is_written,
+    later_by,
+    moment_of,
+    point_of,
+    read_fixings,
+)
 from opjax.seasoning.draft import Draft
 from opjax.seasoning.fixings import Fixings
 from opjax.seasoning.rules import remaining
@@ -129,6 +138,11 @@ class TermSheet:
         expiry = self._expiry() if rolls else None
         return {day: moved for day, moved in rolls.items() if expiry and day == expiry.date()}
 
+    def _start_roll(self) -> dict:
+        """A `start` that repeats that of the payments rolls with it."""
+        payments = (self._terms.get(name) for name in _PAYMENTS)
+        return {dates.start: dates._bounds[0] for dates in payments if isinstance(dates, Dates)}
+
     def _draft(self, clock: Clock, fixings: Fixings, rolls: dict) -> Draft:
         draft = Draft(self._kind, {}, clock.today, fixings)
         for name, value in self._terms.items():
@@ -142,9 +156,11 @@ class TermSheet:
                 shows_start = name in _WITH_START and "schedule" not in meta
                 value = _timeline(value, clock, where, shows_start, self._expiry_roll(rolls))
             elif is_time and "schedule" not in meta and is_written(value):
-                moves = rolls if name in (*_ENDS, "first_call", "last_call") else {}
+                moves = rolls if name in (*_ENDS, "first_call", "last_call") else self._start_roll()
                 value = _plain(point_of(value, clock, where, moves))
             elif meta.get("domain") == DURATION and isinstance(value, str | datetime.timedelta):
+                if name == "payment_lag":
+                    draft.after_lag = functools.partial(later_by, value, clock)
                 value = duration(value, clock, where)
             draft.given[name] = value
         return draft
@@ -177,6 +193,12 @@ def _timeline(
     if isinstance(value, Dates):
         days = value._bounds[1:] if shows_start else value
         points = [Point(clock.years(day, where), day) for day in days]
+        for earlier, later in itertools.pairwise(points):
+            if 0 <= later.years <= earlier.years:
+                raise OpjaxError(
+                    f"{where}: the day count {clock.day_count} has no time between {earlier} and "
+                    f"{later}; use one that counts actual days"
+                )
         start = Point(clock.years(value._bounds[0], where), value._bounds[0])
         return Timeline(points, start, shows_start, value.every == "CDS")
     points = [point_of(item, clock, where, rolls) for item in value]

@@ -9,6 +9,7 @@ import numpy as np
 
 from opjax.dates.clock import Clock, close_unless_timed
 from opjax.dates.day_counts import DAYS_IN_YEAR
+from opjax.dates.schedules import months_from
 from opjax.errors import OpjaxError
 from opjax.io._dates import as_moment, is_date, tenor_years
 from opjax.seasoning.fixings import Fixings
@@ -56,8 +57,21 @@ def duration(value: str | datetime.timedelta, clock: Clock, where: str) -> float
         return value / datetime.timedelta(DAYS_IN_YEAR[clock.day_count])
     if (years := tenor_years(value)) is None:
         raise OpjaxError(f'{where} must be years or a tenor such as "14D", but is {value!r:.40}')
-    is_in_days = value.lower().lstrip("0123456789., ")[0] in "dw"
-    return years * (365 / DAYS_IN_YEAR[clock.day_count] if is_in_days else 1)
+    return years * (365 / DAYS_IN_YEAR[clock.day_count] if _is_in_days(value) else 1)
+
+
+def later_by(value: str | datetime.timedelta, clock: Clock, day: datetime.date) -> Point:
+    """The date that lies a tenor after `day`."""
+    years = duration(value, Clock(), "")
+    if isinstance(value, str) and not _is_in_days(value) and round(12 * years, 9).is_integer():
+        day = months_from(np.datetime64(day), np.array(round(12 * years))).item()
+    else:
+        day += datetime.timedelta(round(365 * years))
+    return Point(clock.years(day, ""), day)
+
+
+def _is_in_days(tenor: str) -> bool:
+    return tenor.lower().lstrip("0123456789., ")[0] in "dw"
 
 
 def _pairs(given: Any) -> list[tuple[Any, Any]]:

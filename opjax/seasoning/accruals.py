@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from opjax.contracts import Payments
-from opjax.seasoning.draft import INSTANT, Draft
+from opjax.seasoning.draft import Draft
 from opjax.seasoning.fixings import reached
 from opjax.seasoning.periods import all_paid, call_period, paid_periods
 from opjax.seasoning.timelines import Point, Timeline
@@ -13,7 +13,7 @@ from opjax.seasoning.timelines import Point, Timeline
 
 def range_accrual(note: Draft) -> Payments | None:
     paid, payments = paid_periods(note, "payments"), note.timeline("payments")
-    if paid and min(paid[-1].years, 0.0) + (note["payment_lag"] or 0.0) > INSTANT:
+    if paid and note.still_waits(paid[-1]):
         raise note.refuse(
             f"the coupon of {paid[-1]} still waits for its `payment_lag`; list only the later "
             "dates, and enter that coupon as a trade of Payments"

@@ -9,11 +9,16 @@ import numpy as np
 from opjax.contracts import Payments
 from opjax.seasoning.draft import Draft
 from opjax.seasoning.fixings import reached
-from opjax.seasoning.timelines import Point, Span
+from opjax.seasoning.timelines import Point, Span, Timeline
 
 
 def _is_continuous(draft: Draft) -> bool:
     return isinstance(dates := draft.raw("monitoring"), str) and dates == "continuous"
+
+
+def has_dates(draft: Draft) -> bool:
+    """Whether `monitoring` says anything of the past, as a count or a list of years does not."""
+    return _is_continuous(draft) or isinstance(draft.raw("monitoring"), Span | Timeline)
 
 
 def watched(draft: Draft, expiry: Point, since: datetime.date | None = None) -> list[Point]:
@@ -21,6 +26,11 @@ def watched(draft: Draft, expiry: Point, since: datetime.date | None = None) -> 
     span = draft.raw("monitoring")
     if _is_continuous(draft):
         points = draft.fixings.between(since, expiry.day)
+        if not points and (draft.is_before(expiry) or (since and since < draft.today)):
+            raise draft.refuse(
+                "its `monitoring` has a past; give the highest and lowest levels so far in "
+                "`past_fixings`"
+            )
     elif isinstance(span, Span) and draft.is_by_today(span.start):
         points = draft.fixings.between(span.start.day, span.end.day)
         if not points and draft.is_before(span.start):

@@ -16,16 +16,18 @@ from opjax.seasoning.periods import (
 from opjax.seasoning.timelines import Point
 
 
-def _is_live(draft: Draft, name: str) -> bool:
-    return from_current_period(draft, name, paid_periods(draft, name, "accrual_start"))
-
-
 def credit_swap(draft: Draft) -> Payments | None:
-    return None if _is_live(draft, "payment_dates") else all_paid(draft, "payment_dates", "expiry")
+    paid = paid_periods(draft, "payment_dates", "accrual_start")
+    if paid and draft.is_before(paid[0]) and np.any(draft["upfront"]):
+        raise draft.refuse(
+            f"`upfront` is paid today, but a premium fell on {paid[0]}; leave it out"
+        )
+    is_live = from_current_period(draft, "payment_dates", paid)
+    return None if is_live else all_paid(draft, "payment_dates", "expiry")
 
 
 def callable_bond(bond: Draft) -> Payments | None:
-    if not _is_live(bond, "payments"):
+    if not from_current_period(bond, "payments", paid_periods(bond, "payments", "accrual_start")):
         return all_paid(bond, "payments", "maturity")
     if not drop_unused(bond, "put_dates"):
         bond.reset("put_dates", "put_price")
@@ -35,7 +37,8 @@ def callable_bond(bond: Draft) -> Payments | None:
 
 
 def convertible(bond: Draft) -> Payments | None:
-    dates, past = bond.timeline("observations"), bond.leading("observations", bond.is_by_today)
+    dates = bond.timeline("observations")
+    past = bond.leading("observations", lambda p: bond.has_closed(p) or bond.is_fixed(p))
     if bond.raw("call_trigger") is not None:
         bond.fixings.place(past)
     if ended := callable_bond(bond):

@@ -31,6 +31,7 @@ class Draft:
         self.kind, self.given, self.fixings = kind, given, fixings
         self.today = today or datetime.date.min
         self.fields = {field.name: field for field in dataclasses.fields(kind) if field.init}
+        self.after_lag: Callable[[datetime.date], Point] | None = None  # if the lag is a tenor
         self._checked: dict[str, Any] = {}
 
     @property
@@ -100,7 +101,9 @@ class Draft:
     def as_a(self, kind: type, /, **given: Any) -> "Draft":
         """Another contract with the same expiry and lag."""
         kept = {name: self.raw(name) for name in ("expiry", "payment_lag")}
-        return Draft(kind, kept | given, self.today, self.fixings)
+        other = Draft(kind, kept | given, self.today, self.fixings)
+        other.after_lag = self.after_lag
+        return other
 
     def timeline(self, name: str) -> Timeline | None:
         return dates if isinstance(dates := self.raw(name), Timeline) else None
@@ -113,6 +116,21 @@ class Draft:
 
     def is_by_today(self, point: Point) -> bool:
         return point.day is not None and point.day <= self.today
+
+    def has_closed(self, point: Point) -> bool:
+        """Whether it is past to the hour, for a date on which spot decides something."""
+        return self.is_by_today(point) and point.years <= 0
+
+    def payment(self, fixed: Point) -> Point:
+        """When an amount is paid. A tenor runs on the calendar, whatever the day count."""
+        if self.after_lag and fixed.day:
+            return self.after_lag(fixed.day)
+        return Point(fixed.years + (self["payment_lag"] or 0.0))
+
+    def still_waits(self, end: Point) -> bool:
+        """Whether the coupon of a period that is over is paid after today."""
+        paid = self.payment(end._replace(years=min(end.years, 0.0)))
+        return not self.is_by_today(paid) if paid.day else paid.years > INSTANT
 
     def is_fixed(self, point: Point) -> bool:
         """A date on the valuation day is past if its fixing is given."""
@@ -160,9 +178,10 @@ class Draft:
 
     def unpaid(self, flows: Iterable[tuple[Point, Any]]) -> Payments | None:
         """Of amounts that are fixed on these dates, those that are paid today or later."""
-        lag, due = self["payment_lag"] or 0.0, dict[float, float]()
+        due = dict[float, float]()
         for point, amount in flows:
-            if (time := point.years + lag) > -INSTANT and np.any(amount):
+            time = (paid := self.payment(point)).years
+            if time > -INSTANT and not self.is_before(paid) and np.any(amount):
                 if np.ndim(amount):
                     raise self.refuse("its payoff is fixed, so give one `strike`, not a list")
                 due[max(time, 0.0)] = due.get(max(time, 0.0), 0.0) + float(amount)

@@ -13,7 +13,9 @@ from opjax.seasoning.timelines import Point
 
 
 def paid_periods(draft: Draft, name: str, start_name: str | None = None) -> list[Point]:
-    """The ends of the periods of `name` that are over. One that ends today has been paid.
+    """The ends of the periods of `name` that are over.
+
+    One that ends today has been paid, unless today's close still has a say in it.
 
     First it gives the schedule the start in the field `start_name`, and turns any `accrual` that
     names a day count into numbers.
@@ -38,7 +40,8 @@ def paid_periods(draft: Draft, name: str, start_name: str | None = None) -> list
     for other in draft.kind._dated_fields[name]:
         if other.endswith("accrual") and isinstance(draft.raw(other), str):
             draft.set(**{other: _fractions(draft, name, other, start_name)})
-    return draft.leading(name, draft.is_by_today)
+    reads_spot = draft.kind.underlying in ("spot", "any")
+    return draft.leading(name, draft.has_closed if reads_spot else draft.is_by_today)
 
 
 def _fractions(draft: Draft, name: str, field: str, start_name: str | None) -> np.ndarray:
@@ -47,8 +50,8 @@ def _fractions(draft: Draft, name: str, field: str, start_name: str | None) -> n
     start, first = dates.start, dates.points[0]
     if start is None and draft.is_by_today(first):
         start = first  # a period that is paid and gone
-    elif (start is None or start == Point(0.0)) and start_name == "accrual_start":
-        start = Point(0.0, draft.today)
+    elif start == Point(0.0) or (start is None and draft.kind.underlying == "credit"):
+        start = Point(0.0, draft.today) if start_name == "accrual_start" else start
     days = [point and point.day for point in (start, *dates.points)]
     if not all(days):
         also = f", and `{start_name}` a date" if start_name else ""
@@ -67,6 +70,14 @@ def fraction(draft: Draft, name: str, field: str, index: int) -> float:
     return dates.points[index].years - start.years if stated is None else stated
 
 
+def begun(draft: Draft, name: str, start: Point) -> Point:
+    """A `start` at today's close as now, which must not lengthen the first period of `name`."""
+    field = next(other for other in draft.kind._dated_fields[name] if other.endswith("accrual"))
+    if start.years > 0 and draft.raw(field) is None and (dates := draft.timeline(name)):
+        draft.set(**{field: np.diff([point.years for point in (start, *dates.points)])})
+    return start._replace(years=min(start.years, 0.0))
+
+
 def from_current_period(draft: Draft, name: str, paid: list[Point]) -> bool:
     """Drop the `paid` periods, and set `accrual_start`. True if any period is left."""
     if not draft.drop(name, len(paid)):
@@ -79,7 +90,7 @@ def from_current_period(draft: Draft, name: str, paid: list[Point]) -> bool:
                 f"`{name}` start on {start}, but the first period can only accrue from today or "
                 "earlier; value it from that date on, or start them on the valuation date"
             )
-        draft.set(accrual_start=min(start.years, 0.0))
+        draft.set(accrual_start=begun(draft, name, start).years)
     return True
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from opjax.contracts import Payments
 from opjax.contracts.tarn import last_gain
 from opjax.contracts.vanilla import sign_of
-from opjax.seasoning.barriers import drop_watched, watched
+from opjax.seasoning.barriers import drop_watched, has_dates, watched
 from opjax.seasoning.draft import Draft
 from opjax.seasoning.fixings import reached
 from opjax.seasoning.timelines import Point
@@ -25,6 +25,12 @@ def autocallable(note: Draft) -> Payments | None:
     expiry, owed = note.point("expiry"), 0.0
     since = dates.start.day if dates and dates.start else None
     has_expired = bool(note.fixed("expiry"))
+    has_begun = past or (since and since < note.today)
+    if has_begun and note.raw("knock_in") is not None and not has_dates(note):
+        raise note.refuse(
+            "it has begun, so write `monitoring` by dates, for its `past_fixings` to decide the "
+            "`knock_in`"
+        )
     seen = [] if note.raw("knock_in") is None else watched(note, expiry, since)
     if has_expired and (dates is None or len(past) < len(dates.points)):
         raise note.refuse(f"it expired on {expiry}, so `observations` must be dates up to then")
@@ -69,7 +75,10 @@ def _knock_in(note: Draft, seen: list[Point], expiry: Point) -> None:
     """Once it is hit the note is one without it. If it no longer can be, there is no loss."""
     if note.raw("knock_in") is None:
         return
-    if any(reached(note["knock_in"], _performance(note, "monitoring", point)) for point in seen):
+    if np.ndim(note["knock_in"]) and note.timeline("monitoring") is None and seen:
+        raise note.refuse("a list of `knock_in` needs dates as `monitoring`")
+    levels = (_performance(note, "monitoring", point) for point in seen)
+    if any(reached(note.at("knock_in", index), level) for index, level in enumerate(levels)):
         note.reset("knock_in", "monitoring")
     elif not drop_watched(note, expiry):
         note.reset("knock_in", "monitoring")

@@ -7,9 +7,9 @@ import numpy as np
 
 from opjax.contracts import FloatingRateNote, Payments
 from opjax.contracts.vanilla import sign_of
-from opjax.seasoning.draft import INSTANT, Draft
+from opjax.seasoning.draft import Draft
 from opjax.seasoning.options import exercisable
-from opjax.seasoning.periods import fraction, paid_periods
+from opjax.seasoning.periods import begun, fraction, paid_periods
 from opjax.seasoning.timelines import Point
 
 Flows = list[tuple[Point, Any]]
@@ -31,11 +31,10 @@ def _waiting(
     draft: Draft, name: str, accrual: str, paid: list[Point], rate: Callable[[int], Any]
 ) -> Flows:
     """The coupons of the `paid` periods that still wait for the lag. `rate` takes a position."""
-    lag = draft["payment_lag"] if paid else None
     return [
         (point, draft["notional"] * rate(index) * fraction(draft, name, accrual, index))
         for index, point in enumerate(paid)
-        if lag and min(point.years, 0.0) + lag > INSTANT
+        if draft.still_waits(point)
     ]
 
 
@@ -52,11 +51,14 @@ def _from_period_under_way(draft: Draft, name: str, paid: list[Point], floats: b
     if not draft.drop(name, len(paid)):
         return False
     dates = draft.timeline(name)
-    if dates and (start := dates.start) and draft.is_by_today(start):
+    if floats and paid:  # a stated one was that of a period which has been paid
+        draft.reset("first_fixing")
+    if floats and dates and (start := dates.start) and draft.is_by_today(start):
         is_given = draft.raw("first_fixing") is not None
-        if floats and (start in draft.fixings or (draft.is_before(start) and not is_given)):
+        if start in draft.fixings or (draft.is_before(start) and not is_given):
             draft.derive(first_fixing=draft.level(name, start))
-        draft.set(**{name: dates._replace(start=start._replace(years=min(start.years, 0.0)))})
+        if draft.raw("first_fixing") is not None:
+            draft.set(**{name: dates._replace(start=begun(draft, name, start))})
     return True
 
 

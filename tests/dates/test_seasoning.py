@@ -249,7 +249,8 @@ def test_floating_legs():
     floater = TermSheet(ox.FloatingRateNote, dates=every(10))
     has(on(floater, 20), ox.FloatingRateNote, dates=[0, 10, 20], first_fixing=None)
     floater = TermSheet(ox.FloatingRateNote, dates=every(10), first_fixing=0.02)
-    has(on(floater, 25), ox.FloatingRateNote, dates=[-5, 5, 15], first_fixing=0.02)
+    has(on(floater, 5), ox.FloatingRateNote, dates=[-5, 5, 15, 25, 35], first_fixing=0.02)
+    has(on(floater, 25, {20: 0.03}), ox.FloatingRateNote, dates=[-5, 5, 15], first_fixing=0.03)
     legs = {"kind": "payer", "strike": 0.036, "accrual": "ACT/360", "payment_lag": "7D"}
     sheet = TermSheet(ox.Swap, dates=every(20), floating_dates=every(10), spread=0.003, **legs)
     left = on(sheet, 25, {10: 0.143, 20: 0.05})
@@ -292,6 +293,26 @@ def asian(**terms):
         (option(), {10: 90}, "this European has no fixing"),
         (option(ox.American, expiry=day(20)), None, "American.expiry: 2025-01-21 is before"),
         (option(ox.Lookback, monitoring=WINDOW), None, "opened on 2025-01-01"),
+        (note(knock_in=60, monitoring=252), PAST, "write `monitoring` by dates"),
+        (note(knock_in=60, observations=every(40)), None, "highest and lowest"),
+        (TermSheet(ox.Touch, kind="no_touch", expiry=day(20), upper=120), None, "highest and"),
+        (
+            TermSheet(ox.CDS, expiry=day(40), payment_dates=every(10), upfront=0.03),
+            None,
+            "`upfront` is paid today",
+        ),
+        (
+            TermSheet(ox.FloatingRateNote, dates=every(10), first_fixing=0.05),
+            None,
+            "fixing of 2025-01-21",
+        ),
+        (
+            TermSheet(
+                ox.CallableBond, maturity=day(40), coupon=0.04, payments=[day(40)], accrual="30/360"
+            ),
+            None,
+            "`accrual_start` a date",
+        ),
         (note(missed=1), PAST, "`missed` clashes"),
         (note(coupon=[0.01, 0.02]), PAST, "`coupon` has 2 entries, for 4"),
         (note(coupon=[0.01, 0.02, 0, 0.01]), {10: 80, 20: 80}, "next `coupon`, which is 0"),
@@ -312,6 +333,43 @@ def asian(**terms):
 def test_what_cannot_be_used_is_refused(sheet, past, complaint):
     with pytest.raises(ox.OpjaxError, match=complaint):
         on(sheet, 25, past)
+
+
+def test_a_knock_in_by_date():
+    sheet, past = note(knock_in=[70, 65, 60, 55], monitoring=every(10)), {10: 71, 20: 68}
+    has(on(sheet, 25, past), ox.Autocallable, knock_in=[60, 55], monitoring=[5, 15])
+    has(on(sheet, 25, past | {20: 65}), ox.Autocallable, knock_in=None)
+
+
+@pytest.mark.parametrize(
+    ("day_count", "expiry", "lag", "paid"),
+    [
+        ("30/360", "2025-02-18", "14D", "2025-03-04"),
+        ("30/360", "2025-07-21", "2W", "2025-08-04"),
+        ("ACT/ACT", "2025-02-18", "14D", "2025-03-04"),
+        ("ACT/365F", "2025-02-14", "1M", "2025-03-14"),
+    ],
+)
+def test_a_lag_runs_on_the_calendar(day_count, expiry, lag, paid):
+    sheet, paid = option(expiry=expiry, payment_lag=lag), datetime.date.fromisoformat(paid)
+    left = (sheet.on(paid + datetime.timedelta(n), {expiry: 120}, day_count) for n in (-1, 0, 1))
+    assert [float(each.amounts.sum()) for each in left] == [20, 20, 0]
+
+
+def test_in_the_morning_the_day_has_its_full_length_and_its_rights():
+    swap = TermSheet(ox.Swap, kind="payer", strike=0.04, dates=every(10))
+    np.testing.assert_allclose(np.diff(swap.on("2025-01-01 09:30").floating_dates), 10 / 365)
+    fixed = swap.on("2025-01-11 09:30", {day(10): 0.03})
+    np.testing.assert_allclose(fixed.floating_accrual, 10 / 365)
+    terms = {"maturity": day(40), "coupon": 0.04, "payments": every(10)}
+    np.testing.assert_allclose(
+        TermSheet(ox.CallableBond, **terms).on("2025-01-11 09:30").accrual, 10 / 365
+    )
+    bond = TermSheet(ox.Convertible, **terms, ratio=0.02, observations=every(10))
+    has(bond.on("2025-02-10 10:00"), ox.Convertible, observations=[0.25], accrual_start=-9.75)
+    dates = {"observations": every(10), "payments": every(10)}
+    accrual = TermSheet(ox.RangeAccrual, expiry=day(40), coupon=0.05, lower=60, **dates)
+    assert accrual.on("2025-01-11 10:00").payments.size == 4
 
 
 def yearly(kind, name, /, **terms):
