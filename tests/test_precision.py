@@ -53,6 +53,7 @@ PAIRS = [
     ("CorrelatedAssets", "WorstOfAutocallable"),
     ("CreditPool", "Tranche"),
     ("CreditPool", "Cancellable"),
+    ("Vasicek", "Payments"),
 ]
 
 

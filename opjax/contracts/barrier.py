@@ -167,7 +167,8 @@ class Barrier(_AbstractBarrier):
     A knock-out pays `rebate` at the hit; a knock-in that was never hit pays it at expiry. It may
     be negative, and waits for the option's `payment_lag`. Under continuous `monitoring`, a barrier
     that spot has reached today, or as a `Window` opens, counts as hit. On dates, `barrier` may
-    list a level for each.
+    list a level for each. A holder who exercises out of the money, to escape a negative rebate,
+    pays that loss.
     """
 
     barrier: Float[Array, "*dates"] = number(POSITIVE, ndim=(0, 1))

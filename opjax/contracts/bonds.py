@@ -20,13 +20,14 @@ from opjax.contracts.schedule import (
     length_of,
     on_date,
     payment_rules,
+    round_off,
     schedule,
     schedule_rules,
 )
 from opjax.contracts.terms import AbstractProduct, Event, State, Terms, Values
 from opjax.market import Market
 
-_SAME_DAY = 1e-6  # of a bond's life: a right that is so near a coupon shares its date
+_SAME_DAY = 1e-6  # of a bond's life: more than any sum of times is off by
 _COUPONS_IN_NOTICE = 3  # at most
 
 
@@ -55,10 +56,10 @@ class Coupons(NamedTuple):
         A dated right follows that day's coupon. A continuous one is used an instant before it, if
         any time has passed since the last event.
         """
-        nudge: Any = _SAME_DAY * self.maturity
+        nudge: Any = round_off(self.maturity)
         if right.is_continuous:
             half = jnp.divide(state.period, 2)
-            nudge = jnp.where(half > 0, -jnp.minimum(nudge, half), nudge)
+            nudge = jnp.where(half > 0, -jnp.minimum(_SAME_DAY * self.maturity, half), nudge)
         return jnp.sum(self.ends[1:] <= time + nudge)
 
     def _accrued(self, time: Array, count: Array) -> Array:

@@ -139,6 +139,8 @@ class FloatingLeg(NamedTuple):
             interest = on_date(growth, state.index) - to_end
             if self.lag is not None:
                 interest *= paid / to_end
+            if state._before_theta is not None:  # a rate that is fixed today stays fixed
+                interest = (on_date(growth, state.index) / state._before_theta()[sums] - 1) * paid
             if self.first_fixing is not None:
                 interest = jnp.where(state.index == 0, self.first_fixing * annuity, interest)
             total = values[..., :sums] + gain(state, Coupon(interest, annuity, paid))

@@ -28,6 +28,12 @@ from opjax.lattice.richardson import LevelPrice
 from opjax.market import Market
 
 _STAGES = 3  # times detail squared
+_MARKS = (
+    0.5,
+    1.0,
+    1.5,
+    2.5,
+)  # of what is left of the wait: a running clock has run out by the last
 
 
 class Parisian(AbstractComposed):
@@ -124,8 +130,13 @@ class Parisian(AbstractComposed):
             knock = Knock(
                 lower, upper, free=2, fallback=(1,) * (size - 2), monitoring=self.monitoring
             )
-        events = (Event(self.monitoring, tick),)
-        return Terms(plain.expiry, plain.final, size, events, read, knock=knock)
+        events = [Event(self.monitoring, tick)]
+        if (
+            is_continuous and self.past_time is not None
+        ):  # steps and cells must resolve a short wait
+            times = jnp.minimum(waits[-1] * np.array(_MARKS), plain.expiry)
+            events.append(Event(Schedule(times), lambda _, values: values))
+        return Terms(plain.expiry, plain.final, size, tuple(events), read, knock=knock)
 
     def _stage_law(self, share: ArrayLike, stages: int) -> Float[Array, "stages stages"]:
         """The chance of each stage from each, after a `share` of the wait, for a random clock.

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Iterator
 from typing import ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
@@ -48,6 +49,7 @@ from opjax.market import Market
 
 _MOST_OF_A_PERIOD = 0.75  # of its accrual: day counts and rolled dates leave more than this
 _FEW_DAYS = 7 / 365
+_SAME_DAY = 1e-6  # of a swap's life, as between times that were copied to six decimals
 
 
 class ZeroBond(AbstractProduct):
@@ -182,7 +184,7 @@ class Swaption(AbstractProduct):
         if is_traced((self.exercise_dates, self.payment_dates, self.accrual, self.start)):
             return
         dates, ends = np.asarray(self.exercise_dates.times), np.asarray(self.payment_dates)
-        same = 1e-6 * ends[-1]
+        same = _SAME_DAY * ends[-1]
         if self.start is None:
             waits = ends[None] - dates[:, None]
             is_next = np.cumsum(waits > same, axis=1) == 1
@@ -213,13 +215,23 @@ class Swaption(AbstractProduct):
         """The first column is the option."""
         return self._from_exercise(basis) if self.start is None else self._by_periods(basis)
 
+    @property
+    def _exercises(self) -> Schedule:
+        """The exercise dates, with any that is within a hair of a period's end put on it."""
+        times, ends = self.exercise_dates.dates(0.0), listed(self.payment_dates).dates(0.0)
+        bounds = ends if self.start is None else jnp.append(jnp.maximum(self.start, 0), ends)
+        gaps = jax.lax.stop_gradient(bounds[None] - times[:, None])
+        gap = jnp.take_along_axis(gaps, abs(gaps).argmin(axis=1)[:, None], axis=1)[:, 0]
+        moved = times + jnp.where(abs(gap) <= _SAME_DAY * ends[-1], gap, 0)
+        return dataclasses.replace(self.exercise_dates, times=moved)
+
     def _exercised(self, state: State, option: Values, payer: Values) -> Values:
         return state.maximum(sign_of(self.kind) * self.notional * payer, option)
 
     def _from_exercise(self, basis: Basis) -> Terms:
         """The second column is the fixed leg and the principal, less the basis of later periods."""
         payments = listed(self.payment_dates)
-        ends, dates = payments.dates(0.0), self.exercise_dates.dates(0.0)
+        ends, dates = payments.dates(0.0), self._exercises.dates(0.0)
         later_basis = basis(ends, jnp.append(ends[1:], ends[-1])) - 1
         coupons = jnp.broadcast_to(self.strike * self.accrual - later_basis, ends.shape)
         following = jnp.sum(ends[None] < dates[:, None] + round_off(ends[-1]), axis=1)
@@ -233,7 +245,7 @@ class Swaption(AbstractProduct):
             payer = on_date(first_basis, state.index) - fixed_leg
             return columns(self._exercised(state, option, payer), fixed_leg)
 
-        events = (Event(payments, pay), Event(self.exercise_dates, decide))
+        events = (Event(payments, pay), Event(self._exercises, decide))
         return Terms(ends[-1], lambda state: columns(jnp.zeros_like(state.level), 1.0), 2, events)
 
     def _by_periods(self, basis: Basis) -> Terms:
@@ -253,7 +265,7 @@ class Swaption(AbstractProduct):
 
         leg = FloatingLeg(dataclasses.replace(payments, times=starts), ends, accruals)
         terms = leg.terms(basis, 2, gain)
-        events = (Event(self.exercise_dates, decide), *terms.events)
+        events = (Event(self._exercises, decide), *terms.events)
         return dataclasses.replace(terms, events=events)
 
     def least_price(self, market: Market) -> ArrayLike:

@@ -46,6 +46,7 @@ class State:
     smoothing: ArrayLike = 1.0
     _last: ArrayLike | None = None  # of the nodes that are not padding
     _discount: Discount | None = None
+    _before_theta: Callable[[], Array] | None = None  # today's columns, which passing time leaves
 
     @property
     def is_exact(self) -> bool:

@@ -145,6 +145,9 @@ def read_today(
 
     That is from the generator, unless there is a `growth`, as in `Rolled`.
     """
+    unaged = (
+        None if elapsed is None else functools.partial(_interpolated, plan, terms, values, None)
+    )
     if elapsed is not None:
         values -= elapsed * (_generated(plan, terms, values) if growth is None else growth)
     chain, columns = plan.chain, _interpolated(plan, terms, values, elapsed)
@@ -163,7 +166,15 @@ def read_today(
 
     # With every node at today's level, each comparison is decided exactly.
     levels = jnp.full((_READ_POINTS, 1), level)
-    today = State(levels, jnp.zeros(()), jnp.zeros((), int), 0.0, 0.0, _discount=discount)
+    today = State(
+        levels,
+        jnp.zeros(()),
+        jnp.zeros((), int),
+        0.0,
+        0.0,
+        _discount=discount,
+        _before_theta=unaged,
+    )
     for event in reversed(listed):
         values = jnp.broadcast_to(columns, (1, _READ_POINTS, columns.size))
         before = jnp.broadcast_to(broadcasting(event.update)(today, values), values.shape)[0, 0]

@@ -8,6 +8,7 @@ import dataclasses
 import jax
 import numpy as np
 import pytest
+from scipy.stats import norm
 
 import opjax as ox
 from opjax.pricing.padding import padded
@@ -246,6 +247,51 @@ def test_a_thinned_window_that_is_part_full(marks):
     paid = (1 + np.sum(~is_called[:-1], axis=0)) / days
     found = ox.evaluate(BLACK, bond, market)
     assert abs(found.price - paid.mean()) <= min(found.error + 1e-6, 0.03)
+
+
+@slow
+@pytest.mark.parametrize(
+    "contract",
+    [
+        lambda t: ox.CallableBond(10.0, 0.05, 20, t + 1),
+        lambda t: ox.CallableBond(10.0, 0.05, 20, t + 1, notice=0.5),
+        lambda t: ox.CallableBond(10.0, 0.03, 20, put_dates=t + 1),
+        lambda t: ox.Swaption("receiver", 0.03, t, [2.0, 3.0, 4.0], 1.0),
+        lambda t: ox.Swaption("receiver", 0.03, t, [2.0, 3.0, 4.0], 1.0, start=1.0),
+    ],
+)
+def test_a_right_within_a_hair_of_a_coupon_neither_wins_nor_loses_it(contract):
+    times = (np.arange(1.0, 4.0) + hair for hair in (0.0, -5e-7, 5e-7))
+    exact, *near = (
+        ox.price(MODELS["HullWhite"], contract(t), ox.Market(rate=0.032)) for t in times
+    )
+    np.testing.assert_allclose(near, [exact] * 2, atol=1e-6)
+
+
+@slow
+@pytest.mark.parametrize("kind", ["payer", "cap"])
+def test_theta_holds_a_rate_that_is_fixed_today(kind):
+    fresh = (ox.Swap if kind == "payer" else ox.CapFloor)(kind, 0.01, [0.0, 1.0, 2.0])
+    fixed = changed(fresh, first_fixing=np.expm1(0.03))
+    thetas = [ox.risk(MODELS["HullWhite"], c, ox.Market(rate=0.03)).theta for c in (fresh, fixed)]
+    np.testing.assert_allclose(*thetas, rtol=1e-6)
+
+
+@slow
+@pytest.mark.parametrize("spot", [89.1, 85.0])
+def test_a_clock_that_has_all_but_run_out(spot):
+    """It starts afresh if spot is back at the barrier within the day."""
+    option = ox.Parisian(CALL, 90.0, "down", "out", 20 / 252, past_time=19 / 252)
+    lives = 1 - np.array([0.0, 1 / 252])
+    fresh = (changed(option, option=changed(CALL, expiry=t), past_time=None) for t in lives)
+    values = [ox.price(BLACK, each, ox.Market(90.0, 0.03, 0.01)) for each in fresh]
+    times, distance = (np.arange(4000) + 0.5) / 4000 / 252, np.log(90 / spot)
+    drift = 0.02 - 0.25**2 / 2
+    density = distance / times * norm.pdf(distance - drift * times, 0, 0.25 * np.sqrt(times))
+    exact = np.mean(density * np.exp(-0.03 * times) * np.interp(times, 1 - lives, values)) / 252
+    found = ox.evaluate(BLACK, option, ox.Market(spot, 0.03, 0.01))
+    print(found, exact)
+    assert abs(found.price - exact) <= found.error + 2e-3 < 0.03
 
 
 def test_a_trade_with_nothing_left_is_warned_of():
