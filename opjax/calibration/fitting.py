@@ -38,6 +38,7 @@ from opjax.errors import OpjaxError
 from opjax.models import Heston, LocalVol
 from opjax.models.base import AbstractModel
 from opjax.models.hybrid import Hybrid
+from opjax.models.quanto import Quanto
 from opjax.pricing.smile import has_wings
 from opjax.pricing.valuation import check_arguments
 from opjax.solvers import AbstractSolver
@@ -200,6 +201,11 @@ def _check_inputs(model: Any, quotes: Any) -> None:
         raise OpjaxError(
             "a Hybrid is fitted from an instance to `Targets`, such as Europeans and their prices; "
             "fit `rates` to swaptions first, and hold its fields with `fixed`"
+        )
+    if start is Quanto or (isinstance(start, Quanto) and isinstance(quotes, Quotes)):
+        raise OpjaxError(
+            "a Quanto is not fitted to `Quotes`; fit its `model` in the asset's own currency, and "
+            "then wrap that"
         )
     if is_traced((model, quotes)):
         raise OpjaxError("`calibrate` cannot run under jit, vmap or grad; see `quote_risk`")

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import operator
 
 import jax
 import jax.numpy as jnp
@@ -31,6 +32,7 @@ from opjax.solvers import AbstractSolver, Workload
 from opjax.solvers.base import Pace
 
 _INSTANT = 2e-6  # of a contract's life: the least that float32 can tell from today
+_counts = operator.attrgetter("cuts", "instants", "parts")
 _MOST_FOCUSED = 32  # periods: the fewest that stand for a continuous sum, so its levels are alike
 
 
@@ -68,8 +70,8 @@ def make_plan(
     sizes = functools.partial(sizes_for, model, terms, dates, purpose)
     finest = level._replace(size=level.solvers.finest)
     solver = level.solvers(lambda candidate: sizes(finest, candidate).work)
-    mesh, most_cuts, most_instants, work, parts = sizes(level.widest, solver)
-    cuts, instants = level.pick(lambda own: sizes(own, solver)[1:3])
+    mesh, most_cuts, most_instants, work, most_parts = sizes(level.widest, solver)
+    cuts, instants, parts = level.pick(lambda own: _counts(sizes(own, solver)))
     skips = not dates.is_even
     if dates.is_even and not dates.dated and is_traced(instants):
         # Whole segments are cheaper to skip than single instants.
@@ -92,7 +94,7 @@ def make_plan(
             breaks = jnp.append(breaks, jnp.min(jnp.where(ahead > 0, ahead, NEVER)) / 2)
         breaks = jnp.concatenate([breaks, terms.expiry * np.arange(1.0, most_cuts) / due])
         segments = merged_segments(terms.expiry, schedules, breaks)
-        segments = segments if parts == 1 else subdivided(segments, parts)
+        segments = segments if most_parts == 1 else subdivided(segments, parts, most_parts)
 
     if isinstance(model, AbstractRateModel):
         ahead = jnp.concatenate([terms.expiry[None], *schedules])

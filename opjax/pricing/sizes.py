@@ -179,8 +179,15 @@ def sizes_for(
         nodes, is_dense = model.levels.size, isinstance(model.rates, Dense)
         resolution *= EXACT_CHAIN_RESOLUTION
 
-    stretches = instants = 1
-    if dates.varies:
+    stretches = instants = parts = 1
+    if dates.varies and dates.is_continuous and isinstance(model, AbstractRateModel):
+        # Cuts that moved among the dates from level to level would leave no clean order of error.
+        stretches, parts, instants = (
+            _VARYING_STRETCHES * level.resolution,
+            level.size,
+            2 * level.size,
+        )
+    elif dates.varies:
         stretches = _VARYING_STRETCHES * level.detail
         instants = 2 * level.size if dates.is_continuous else 1
     elif dates.is_continuous:
@@ -195,6 +202,7 @@ def sizes_for(
     else:
         cuts = 1 if evenly >= stretches and not dates.varies else stretches
         segments = cuts + dates.breaks.size + sum(event.dates.size for event in dates.dated)
+        segments *= parts
 
     # A sum's rough moments come first, and must choose the solver that suits its frequencies.
     columns = regimes * nodes if purpose == "move sum" else max(terms.memory, 16 * level.detail)
@@ -214,7 +222,7 @@ def sizes_for(
     )
     if level.is_draft and dates.varies and isinstance(model, AbstractRateModel):
         work = work._replace(size=1)  # one step to a segment errs no more than so few cells do
-    return Sizes(mesh, cuts, instants, work)
+    return Sizes(mesh, cuts, instants, work, parts)
 
 
 def _hybrid_sizes(

@@ -19,6 +19,7 @@ from opjax.lattice.richardson import LevelPrice
 from opjax.market import KNOT_TIME, Market
 from opjax.models.base import AbstractModel, AbstractSpotModel, with_parts
 from opjax.models.hybrid import Hybrid
+from opjax.models.quanto import Quanto
 from opjax.pricing.bounds import NEGLIGIBLE, OVERSHOOT, first_within_bounds
 from opjax.pricing.fourier import has_blocks
 from opjax.pricing.level import Level, levels
@@ -172,10 +173,10 @@ def surface(
             f"`market` must be an opjax market, but is {type(market).__name__}; the order is "
             "model, market, expiries, strikes"
         )
-    if isinstance(model, Hybrid):
+    if isinstance(model, Hybrid | Quanto):
         raise OpjaxError(
-            "`surface` cannot sweep a Hybrid; `price` a European with a list of strikes for each "
-            "expiry"
+            f"`surface` cannot sweep a {type(model).__name__}; `price` a European with a list of "
+            "strikes for each expiry"
         )
     check_arguments(model, European("call", 1.0, 1.0), market, resolution, solver)  # type: ignore[arg-type]
     times = _checked("expiries", expiries, KNOT_TIME, (1,), "a list of years")

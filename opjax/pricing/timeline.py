@@ -46,14 +46,17 @@ def even_segments(expiry: Array, count: ArrayLike, most: int) -> Segments:
     return Segments(starts, length, is_live, event, position, position, jnp.ones(most))
 
 
-def subdivided(segments: Segments, parts: int) -> Segments:
+def subdivided(segments: Segments, parts: ArrayLike, most: int) -> Segments:
     """Each segment cut into equal `parts`, of which the last ends on its event."""
-    each = jax.tree.map(lambda field: jnp.repeat(field, parts), segments)
-    position = np.arange(each.start.size)
-    length, part = each.length / parts, position % parts
+    position = np.arange(most * segments.start.size)
+    # Room that fewer than `most` parts leave comes first, so that the live segments lie together.
+    own = jnp.asarray(position) - (most - parts) * segments.start.size
+    each = jax.tree.map(lambda field: field[own.clip(0) // parts], segments)
+    length, part = each.length / jnp.asarray(parts, float), own % parts
     return each._replace(
-        start=each.start + part.astype(float) * length,
-        length=length,
+        start=jnp.where(own >= 0, each.start + part.astype(float) * length, 0),
+        length=jnp.where(own >= 0, length, 0),
+        is_live=each.is_live & (own >= 0),
         event=jnp.where(part == parts - 1, each.event, NO_EVENT),
         position=jnp.asarray(position),
     )

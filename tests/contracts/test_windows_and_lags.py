@@ -171,6 +171,18 @@ def test_a_bond_with_a_right_in_a_window_is_the_limit_of_one_with_dates(side):
 
 
 @slow
+def test_a_long_call_window_converges_cleanly():
+    """Its ends and coupons fall differently among even cuts of its life on each level."""
+    bond = ox.CallableBond(12.0, 0.06, np.arange(1, 25) / 2, ox.Window(3.0, 12.0))
+    arguments = ox.HullWhite(0.05, 0.015), bond, ox.Market(rate=0.032)
+    plain, fine = (ox.evaluate(*arguments, resolution=each) for each in (1, 3))
+    assert abs(plain.price - fine.price) <= plain.error < 2e-5
+    report, bumped = ox.risk(*arguments), (ox.HullWhite(0.05, s) for s in (0.0151, 0.0149))
+    high, low = (ox.price(model, *arguments[1:], resolution=3) for model in bumped)
+    assert abs(report.vega - (high - low) / 2e-4) <= report.errors.vega < 0.01 * abs(report.vega)
+
+
+@slow
 def test_notice_within_a_window_is_the_limit_of_notice_on_dates():
     model, market = ox.HullWhite(0.1, 0.01), ox.Market(rate=0.03)
 
@@ -290,7 +302,6 @@ def test_a_clock_that_has_all_but_run_out(spot):
     density = distance / times * norm.pdf(distance - drift * times, 0, 0.25 * np.sqrt(times))
     exact = np.mean(density * np.exp(-0.03 * times) * np.interp(times, 1 - lives, values)) / 252
     found = ox.evaluate(BLACK, option, ox.Market(spot, 0.03, 0.01))
-    print(found, exact)
     assert abs(found.price - exact) <= found.error + 2e-3 < 0.03
 
 
@@ -366,6 +377,8 @@ def test_a_padded_list_changes_no_price(contract):
         (lambda: changed(CONTRACTS["Lookback"], monitoring=ox.Window(0.5, 1)), "`running_max`"),
         (lambda: changed(CONTRACTS["Autocallable"], monitoring=ox.Window(0, 1)), "`knock_in`"),
         (lambda: ox.Quanto(MODELS["Heston"], 0.1, 0.3), "one factor"),
+        (lambda: ox.surface(MODELS["Quanto"], MARKET, [1.0], [100.0]), "sweep a Quanto"),
+        (lambda: ox.calibrate(ox.Quanto, ox.Targets([CALL], [9.0], MARKET)), "Quanto is not"),
     ],
 )
 def test_a_term_that_cannot_be_honoured_is_refused_by_name(build, named):

@@ -20,7 +20,7 @@ def score(shared, cases):
     run(shared / "reference" / "score.py", "--cases", cases, "--command", command, "--strict", "-v")
 
 
-@pytest.mark.parametrize("name", ["cases.jsonl", "sabr.jsonl", "reported.jsonl"])
+@pytest.mark.parametrize("name", ["cases.jsonl", "sabr.jsonl", "reported.jsonl", "terms.jsonl"])
 def test_reference_cases(shared, name):
     score(shared, shared / "reference" / name)
 
