@@ -114,7 +114,7 @@ def test_odd_prices_that_are_right_lie_within_bounds(contract, market, price):
     assert float(lower) <= price <= float(upper)
 
 
-ANY_MODEL = {"spot": "Kou", "any": "Kou", "rate": "HullWhite"}
+ANY_MODEL = {"spot": "Kou", "any": "Kou", "nothing": "Kou", "rate": "HullWhite"}
 ANY_MODEL |= {"assets": "CorrelatedAssets", "credit": "CreditPool"}
 
 
