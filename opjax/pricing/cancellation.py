@@ -33,7 +33,7 @@ class Observed(NamedTuple):
     """
 
     losses: Float[Array, "times nodes defaults"]
-    start: Float[Array, "*#nodes defaults"]
+    start: Float[Array, "#nodes defaults"]
     move: Callable[[Array, Array, Array], Array]
 
 
@@ -76,7 +76,7 @@ def _seeing_shocks(model: CreditPool, tranche: Tranche, trees: ShockDate, level:
     def move(kernel: Array, values: Array, step: Array) -> Array:
         return product(kernel, values)
 
-    return Observed(jax.lax.map(jax.checkpoint(losses), trees), jnp.ones(1), move)
+    return Observed(jax.lax.map(jax.checkpoint(losses), trees), jnp.ones((1, 1)), move)
 
 
 def _seeing_defaults(model: CreditPool, tranche: Tranche, trees: ShockDate) -> Observed:
