@@ -66,7 +66,8 @@ def test_the_table_shows_prices_and_escapes_ids(run):
 @pytest.mark.validate
 def test_risk_and_tolerance(run):
     status, (answer,), _ = run([CALL], "--json", "--risk", "--tolerance", 1e-6)
-    assert status == 0 and list(answer) == ["id", "price", "error", *GREEKS, "solver"]
+    errors = [f"{greek}_error" for greek in GREEKS]
+    assert status == 0 and list(answer) == ["id", "price", "error", *GREEKS, "solver", *errors]
     assert answer["price"] == pytest.approx(float(black_price(*TERMS)), abs=1e-6)
     assert answer["vega"] == pytest.approx(float(black_vega(*TERMS)), rel=1e-3)
 
