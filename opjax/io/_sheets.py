@@ -2,6 +2,7 @@
 
 import csv
 import datetime
+import functools
 import io
 import itertools
 import math
@@ -10,7 +11,7 @@ import re
 import unicodedata
 import warnings
 import zipfile
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 from opjax._files import MAX_FILE_BYTES, decode, read_bytes
@@ -21,10 +22,20 @@ MAX_CELLS = 20_000_000
 
 Cell = str | float | datetime.datetime
 """A blank cell is the empty string."""
+Reader = Callable[[Any], Cell]
+
+_MOST_REMEMBERED = 2**14  # cells, most of which repeat
 
 _BLANKS = frozenset(
-    ["-", "--", "\u2013", "\u2014", "na", "n/a", "#n/a", "n.a.", "nan", "nat", "null", "none"]
-) | frozenset(["#div/0!", "#value!", "#num!", "#ref!", "#name?", "#null!"])
+    ["-", "--", "\u2013", "\u2014", "na", "n/a", "n.a.", "nan", "nat", "null", "none", "<empty>"]
+)
+# Excel's in any language, Bloomberg's "#N/A Requesting Data", LibreOffice's, and a narrow column's.
+_ERROR_VALUE = re.compile(
+    r"#(?:n/?[.]?[abdv]\b.*|div/0!?|[^\W\d][\w/. ]*[!?]|[\xa1\xbf].+[!?]|getting_data|error|#+)"
+    r"|err:\d{3}",
+    re.I,
+)
+_DELIMITERS = "\t;|,"  # the comma comes last because it also appears within numbers
 
 
 class Row(NamedTuple):
@@ -38,6 +49,11 @@ class Sheet(NamedTuple):
     name: str
     rows: list[Row]
     delimiter: str = ""
+
+
+def is_error_value(cell: Any) -> bool:
+    """Whether a spreadsheet wrote this where its formula failed, as `#N/A` or `#REF!`."""
+    return isinstance(cell, str) and _ERROR_VALUE.fullmatch(cell.strip()) is not None
 
 
 def _text(value: str) -> str:
@@ -59,38 +75,69 @@ def as_cell(value: Any) -> Cell:
     return value if isinstance(value, datetime.datetime) else _text(str(value))
 
 
-def _rows(lines: Iterable[Iterable[Any]], first: int = 1) -> list[Row]:
+def _as_written(value: Any) -> Cell:
+    return value.strip() if isinstance(value, str) else as_cell(value)
+
+
+def _check_size(rows: int, cells: int) -> None:
+    if rows > MAX_ROWS or cells > MAX_CELLS:
+        raise LimitError(
+            f"the table is over the limit of {MAX_ROWS:,} rows or {MAX_CELLS:,} cells; split it, "
+            "or keep one day's quotes on one underlying"
+        )
+
+
+def _rows(lines: Iterable[Iterable[Any]], read: Reader, first: int = 1) -> list[Row]:
     rows: list[Row] = []
     size = 0
     for number, line in enumerate(lines, first):
-        cells = [as_cell(value) for value in line]
+        cells = [read(value) for value in line]
         size += len(cells)
-        if len(rows) >= MAX_ROWS or size > MAX_CELLS or number > 2 * MAX_ROWS:
-            raise LimitError(
-                f"the table is over the limit of {MAX_ROWS:,} rows or {MAX_CELLS:,} cells; keep "
-                "one day's quotes on one underlying"
-            )
         while cells and cells[-1] == "":
             cells.pop()
         if cells:
             rows.append(Row(number, cells))
+        _check_size(max(len(rows), number // 2), size)
     return rows
 
 
-def _from_text(text: str) -> Sheet:
-    if text.lstrip().startswith(("<", "{", "[")):
+def _is_within_cells(mark: str, lines: list[str]) -> bool:
+    """Whether the lines with `mark` are the rows of a header that has another delimiter."""
+    first = next(at for at, line in enumerate(lines) if mark in line)
+    marked = [line for line in lines if mark in line]
+    for other in _DELIMITERS.replace(mark, "") if first else "":
+        count = lines[first - 1].count(other)
+        alike = sum(line.count(other) == count for line in marked)
+        if count > 1 and marked[0].count(other) == count and 2 * alike > len(marked):
+            return True
+    return False
+
+
+def _delimiter(text: str) -> str:
+    """The first that half of the lines have; or, where titles are many, half of the text."""
+    if stated := re.match(r'"?sep=([\t;|,])"?\n', text):
+        return stated[1]
+    lines = [re.sub(r'"[^"]*"', "", line) for line in text[:20_000].split("\n")[:200]]
+    lines = [line for line in lines if line.strip()]
+    for weight, marks in ((bool, _DELIMITERS), (len, _DELIMITERS), (bool, " ")):
+        for mark in marks:
+            share = sum(weight(line) for line in lines if mark in line)
+            if share and 2 * share >= sum(map(weight, lines)) and not _is_within_cells(mark, lines):
+                return mark
+    return ","
+
+
+def _from_text(text: str, read: Reader) -> Sheet:
+    if re.match(r"\s*(?:[<{]|\[\s*[\[\]{\"\d-])", text):
         raise OpjaxError("this is markup or JSON, not a table; save the quotes as CSV or xlsx")
-    sample = [line for line in text[:20_000].split("\n")[:200] if line.strip()]
-    sample = [re.sub(r'"[^"]*"', "", line) for line in sample]
-    # A comma is the last resort because it also appears within numbers.
-    for delimiter in "\t;|, ":
-        if 2 * sum(delimiter in line for line in sample) >= len(sample):
-            break
-    else:
-        delimiter = ","
+    delimiter = _delimiter(text)
+    # Counted first, since cells take many times the memory of their text.
+    lines = text.count("\n")
+    filled = lines // 2 if lines <= MAX_ROWS else sum(1 for _ in re.finditer(r"\w[^\n]*", text))
+    _check_size(filled, text.count(delimiter) if delimiter != " " else 0)
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=False)
     try:
-        rows = _rows(reader)
+        rows = _rows(reader, functools.lru_cache(_MOST_REMEMBERED)(read))
     except csv.Error as error:
         raise OpjaxError(f"row {reader.line_num}: {error}; look for an unclosed quote") from None
     for row in rows if '"' in text else ():
@@ -99,7 +146,7 @@ def _from_text(text: str) -> Sheet:
     return Sheet("", rows, delimiter)
 
 
-def _from_workbook(data: bytes) -> list[Sheet]:
+def _from_workbook(data: bytes, read: Reader) -> list[Sheet]:
     import openpyxl
 
     try:
@@ -114,7 +161,7 @@ def _from_workbook(data: bytes) -> list[Sheet]:
             sheets = []
             for page in book.worksheets:
                 page.reset_dimensions()  # Some writers state a wrong extent, which would cut rows.
-                sheets.append(Sheet(page.title, _rows(page.iter_rows(values_only=True))))
+                sheets.append(Sheet(page.title, _rows(page.iter_rows(values_only=True), read)))
             return sheets
     except OpjaxError:
         raise
@@ -122,22 +169,28 @@ def _from_workbook(data: bytes) -> list[Sheet]:
         raise OpjaxError(f"not a readable xlsx workbook ({error}); save it again") from None
 
 
-def _from_frame(frame: Any) -> Sheet:
+def _from_frame(frame: Any, read: Reader) -> Sheet:
+    _check_size(len(frame), frame.size)
     if any(name is not None and name not in frame.columns for name in frame.index.names):
         frame = frame.reset_index(allow_duplicates=True)
     elif not any(isinstance(label, str) and label[:1].isalpha() for label in frame.columns):
         frame = frame.reset_index(names="")  # A grid, whose index is one of its axes.
     header = [" ".join(map(str, c)) if isinstance(c, tuple) else c for c in frame.columns]
-    return Sheet("", _rows(itertools.chain([header], frame.itertuples(index=False, name=None)), 0))
+    lines = itertools.chain([header], frame.itertuples(index=False, name=None))
+    return Sheet("", _rows(lines, read, 0))
 
 
-def read_sheets(source: Any) -> list[Sheet]:
-    """The sheets of a path or data frame. The format is told by content, not by the name."""
+def read_sheets(source: Any, *, verbatim: bool = False) -> list[Sheet]:
+    """The sheets of a path or data frame. The format is told by content, not by the name.
+
+    Unless `verbatim`, text has been through `as_cell`, which makes a blank of "N/A" and the like.
+    """
+    read = _as_written if verbatim else as_cell
     if hasattr(source, "itertuples"):
-        return [_from_frame(source)]
+        return [_from_frame(source, read)]
     data = read_bytes(source)
     if data.startswith(b"PK\x03\x04"):
-        return _from_workbook(data)
+        return _from_workbook(data, read)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise OpjaxError("this is an old or encrypted Excel file; save it as xlsx or CSV")
-    return [_from_text(decode(data, "the file"))]
+    return [_from_text(decode(data, "the file"), read)]
