@@ -17,7 +17,7 @@ from opjax.cli._setup import (
     printable,
     solver_named,
 )
-from opjax.cli._table import print_table, print_totals
+from opjax.cli._table import print_table, print_totals, reading_note
 from opjax.errors import OpjaxError
 
 if TYPE_CHECKING:
@@ -57,18 +57,22 @@ def price(
     """Price a book of trades. The exit status is 1 if any failed."""
     if tolerance is not None and not 0 < tolerance < math.inf:
         raise OpjaxError(f"--tolerance must be a number above 0, but is {tolerance}")
+    chosen = solver_named(solver)
     check_writable([trades, fit], [csv])
     configure_jax()
     from opjax.io._named_fits import NamedFits
-    from opjax.io._trades import read_trades
+    from opjax.io._trades import read_book
     from opjax.risk.books import BookValues, book_rows, completed_book, rough_trades, tells_of_rough
 
     defaults = _defaults(fit)
     dating = defaults.dating.overridden(valuation_date, day_count)
     named = NamedFits.beside(trades)
-    book = read_trades(trades, defaults._replace(dating=dating), named)
+    book, reading = read_book(trades, defaults._replace(dating=dating), named)
     check_writable([*named.paths], [csv])
-    chosen = solver_named(solver)
+    if note := reading_note(reading.passed_over, reading.carried):
+        complain(note)
+    for warning in reading.warnings:
+        complain(f"warning: {warning}")
     book = completed_book(book, None, defaults.market, resolution=1)
     values = BookValues(_shown(book_rows(book, risk, tolerance, 1, chosen), len(book), as_json))
     answers = values.rows

@@ -1,14 +1,11 @@
 """Books of trades for Python callers, from a file or a data frame."""
 
 import datetime
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 from opjax._files import PathLike
 from opjax.calibration import Fit, Quotes
 from opjax.io import _trades
-from opjax.io._named_fits import NamedFits
-from opjax.io._trade_tables import frame_records
 from opjax.risk.trades import FailedTrade, Trade
 
 if TYPE_CHECKING:
@@ -29,13 +26,12 @@ def read_trades(
     With a `valuation_date`, times may be dates, which `day_count` (ACT/365F) turns into years, as
     in a `TermSheet`. Give the `Fit` itself as `valuation_date` to count them on its clock.
 
+    Other columns, such as `book` or `trader`, become each trade's `tags`, which `price_book` puts
+    in its rows as text. Titles and totals among the trades are passed over, with a warning.
+
     A trade's `model`, or each of the `models` of `CorrelatedAssets`, may be the path of a saved
     fit, from the book's folder (for a frame, the working one). The fits then also give the market
     and the valuation date, unless those are stated.
     """
     dating = _trades.Dating().overridden(valuation_date, day_count)
-    defaults = _trades.Defaults(dating=dating, is_final=False)
-    if hasattr(source, "columns"):
-        fits = NamedFits(Path())
-        return _trades.decode_trades(frame_records(source), defaults, fits, "the frame", "row")
-    return _trades.read_trades(source, defaults)
+    return _trades.read_trades(source, _trades.Defaults(dating=dating, is_final=False))

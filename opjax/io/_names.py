@@ -9,9 +9,11 @@ from typing import Any
 from opjax.contracts.schedule import Window
 from opjax.errors import OpjaxError
 
+_SPACING = re.compile(r"[\s_-]")
 
-def _loose(name: object) -> str:
-    return re.sub(r"[\s_-]", "", str(name)).lower()
+
+def loose(name: object) -> str:
+    return _SPACING.sub("", str(name)).lower()
 
 
 def spelling_of(name: object, known: Iterable[str]) -> str | None:
@@ -19,13 +21,14 @@ def spelling_of(name: object, known: Iterable[str]) -> str | None:
     known = list(known)
     if isinstance(name, str) and name in known:
         return name
-    alike = [option for option in known if _loose(option) == _loose(name)]
+    wanted = loose(name)
+    alike = [option for option in known if loose(option) == wanted]
     return alike[0] if len(alike) == 1 else None
 
 
 def closest(name: object, known: Iterable[str], cutoff: float = 0.6) -> str | None:
-    options = {_loose(option): option for option in known}
-    close = difflib.get_close_matches(_loose(name)[:100], options, 1, cutoff)
+    options = {loose(option): option for option in known}
+    close = difflib.get_close_matches(loose(name)[:100], options, 1, cutoff)
     return options[close[0]] if close else None
 
 

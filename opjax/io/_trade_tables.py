@@ -1,118 +1,141 @@
-"""Tables of trades, a row each, as the JSON texts of a trade file."""
+"""The entries of a table of trades: delimited text, a workbook's sheets, or a frame."""
 
-import dataclasses
-import datetime
-import json
-from collections.abc import Callable, Iterable, Iterator, Sequence
+import itertools
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
-from opjax.contracts.schedule import Window
-from opjax.dates import Dates
-from opjax.errors import OpjaxError
-from opjax.io._dates import day_comes_first, parse_moment
-from opjax.io._json import parse_json
-from opjax.io._layouts import MAX_TITLE_ROWS
-from opjax.io._names import spelling_of
-from opjax.io._numbers import decimal_mark, is_number, read_number
-from opjax.io._sheets import Cell, Sheet
-from opjax.risk.trades import FailedTrade
+from opjax.io._book_cells import TextReader, row_entry, text_reader
+from opjax.io._book_columns import ID, TYPE, Header, path_of, read_header
+from opjax.io._book_entries import Entry, Reading, check_count
+from opjax.io._book_fields import names_contract
+from opjax.io._book_rows import first_header, is_blank, is_like_trade, is_marked, sorted_rows
+from opjax.io._sheets import Row, Sheet
 
 if TYPE_CHECKING:
     import pandas as pd
 
-KEYS = (
-    "id",
-    "model",
-    "contract",
-    "market",
-    "quantity",
-    "valuation_date",
-    "day_count",
-    "past_fixings",
-    "format",
-)
-
-Records = Iterator[tuple[int, str | FailedTrade]]
+_DELIMITERS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
 
 
-def _plain(value: Any) -> Any:
-    if isinstance(value, Dates):
-        return {"type": "Dates", **dataclasses.asdict(value)}
-    if isinstance(value, Window):
-        return value.spec()
-    return value.isoformat() if isinstance(value, datetime.date) else np.asarray(value).tolist()
+def _field_cells(rows: Sequence[tuple[str, Row, Header]]) -> Iterator[Any]:
+    """Only these show how numbers and dates are spelled: a user's own may follow other rules."""
+    for kind, row, header in rows:
+        if kind == "trade":
+            pairs = zip(header.columns, row.cells, strict=False)
+            yield from (cell for column, cell in pairs if column.path not in ((), ID))
 
 
-def _line(cells: list[tuple[list[str], Any]]) -> str:
-    """A row as a line of a trade file, from each cell's path and value."""
-    record: dict[str, Any] = {}
-    for (*outer, name), cell in cells:
-        part = record
-        for key in outer:
-            part = part.setdefault(key, {}) if isinstance(part, dict) else part
-        if not isinstance(part, dict) or name in part:
-            raise OpjaxError(f"two columns both give {'.'.join([*outer, name])}; leave one blank")
-        part[name] = cell
-    try:
-        return json.dumps(record, default=_plain)
-    except (TypeError, ValueError, RecursionError):
-        raise OpjaxError("a cell holds no number, text, date or list") from None
+def _hides_row(cells: Sequence[Any]) -> bool:
+    """Whether an open quotation mark has taken a trade into a cell."""
+    lines = (line for cell in cells if isinstance(cell, str) for line in cell.split("\n")[1:])
+    return any(is_like_trade([line]) for line in lines)
 
 
-def _records(
-    header: Iterable[Any],
-    rows: Iterable[tuple[int, Sequence[Any]]],
-    read: Callable[[Any, str], Any] = lambda cell, _: cell,
-) -> Records:
-    names = [str(name).split(".") for name in header]
-    paths = [[key, *n[1:]] if (key := spelling_of(n[0], KEYS)) else ["contract", *n] for n in names]
-    for number, cells in rows:
-        filled = [
-            (path, cell)
-            for path, cell in zip(paths, cells, strict=False)
-            if not (isinstance(cell, str) and not cell.strip())
-        ]
-        try:
-            if len(cells) > len(paths):
-                raise OpjaxError("there are more cells than headers; quote any with a delimiter")
-            if filled:
-                yield number, _line([(p, c if p == ["id"] else read(c, p[-1])) for p, c in filled])
-        except OpjaxError as error:
-            label = next((str(cell) for path, cell in filled if path == ["id"]), f"row {number}")
-            yield number, FailedTrade(label, f"row {number}: {error}")
+def _body_entries(
+    rows: Sequence[Row], header: Header, prefix: str, delimiter: str | None, reading: Reading
+) -> Iterator[Entry]:
+    """With no `delimiter` the rows are a frame's, whose text is read as it is in JSON."""
+    check_count(len(rows), sum(not column.path for column in header.columns))
+    found = list(sorted_rows(rows, header))
+    read: TextReader = lambda text, _: text  # noqa: E731
+    if delimiter is not None:
+        read = text_reader(_field_cells(found), delimiter)
+    for own in (header, *(own for kind, _, own in found if kind == "header")):
+        reading.roles |= {
+            column.header: ".".join(column.path).removeprefix("contract.")
+            for column in own.columns
+            if column.path
+        }
+    for kind, row, header in found:
+        place, first = f"{prefix}row {row.number}", header.columns[0].path
+        if kind == "trade" and is_marked(row.cells) and first not in ((), ID):
+            # No field but an id can start with the mark.
+            kind = "comment"
+            reading.doubt("a trade that is commented out is not priced", place)
+        if kind == "trade" or _hides_row(row.cells):
+            entry = row_entry(place, row.cells, header, read, reading)
+            if is_marked(row.cells):
+                mark = "#" if str(row.cells[0]).startswith("#") else "//"
+                what = "ids" if first == ID else "rows"
+                message = f"{what} that start with {mark} are read as trades, not as comments"
+                reading.doubt(f"{message}; delete a row to leave it out", entry.id)
+            yield entry
+            continue
+        reading.passed_over[kind] += 1
+        if kind in ("title", "total"):
+            text = next(str(cell) for cell in row.cells if not is_blank(cell))
+            reading.among_trades.append(f"{place} ({text[:40]!r})")
 
 
-def frame_records(frame: "pd.DataFrame") -> Records:
-    frame = frame.reset_index() if spelling_of(frame.index.name, ["id"]) else frame
-    rows = zip(frame.itertuples(index=False), frame.isna().to_numpy(), strict=True)
-    cells = (["" if blank else c for c, blank in zip(*row, strict=True)] for row in rows)
-    return _records(frame.columns, enumerate(cells, 1))
+def _stray_entries(
+    rows: Sequence[Row], header: Header, prefix: str, fault: str, reading: Reading
+) -> Iterator[Entry]:
+    """Rows under no header are titles or comments, unless they look like trades."""
+    for row in rows:
+        is_comment, place = is_marked(row.cells), f"{prefix}row {row.number}"
+        is_aligned = names_contract(header.cell(row.cells, TYPE))
+        if is_like_trade(row.cells) and (is_aligned or not is_comment):
+            label = str(header.cell(row.cells, ID)).removesuffix(".0") if is_aligned else ""
+            yield Entry(place, label or place, {}, {}, fault)
+        else:
+            reading.passed_over["comment" if is_comment else "title"] += 1
 
 
-def sheet_records(sheet: Sheet) -> Records | None:
-    """The rows below the first that names a `type` column, or None if none does."""
-    for at, header in enumerate(sheet.rows[:MAX_TITLE_ROWS]):
-        if any(spelling_of(cell, ("type", "contract.type")) for cell in header.cells):
-            body = [row for row in sheet.rows[at + 1 :] if not str(row.cells[0]).startswith("#")]
-            break
-    else:
+def names_contracts(sheet: Sheet, found: tuple[int, Header] | None) -> bool:
+    """Whether a sheet is one of trades, given its first header. Option chains have a `type` too."""
+    rows = itertools.islice(sheet.rows, found[0] + 1, None) if found else ()
+    return any(any(map(names_contract, row.cells)) and is_like_trade(row.cells) for row in rows)
+
+
+def _layout(sheets: Sequence[Sheet]) -> str:
+    if sheets[0].delimiter:
+        return f"a table, delimited by {_DELIMITERS.get(sheets[0].delimiter, 'a mark')}"
+    names = ", ".join(repr(sheet.name) for sheet in sheets)
+    return f"a workbook, sheet{'s' if sheets[1:] else ''} {names}"
+
+
+def sheet_entries(sheets: Sequence[Sheet], reading: Reading) -> Iterator[Entry] | None:
+    """The trades of every sheet, or None if no row names a `type` column."""
+    headers = [first_header(sheet.rows) for sheet in sheets]
+    headed = {at: found for at, found in enumerate(headers) if found}
+    if not headed:
         return None
-    is_id = [spelling_of(cell, ["id"]) for cell in header.cells]
-    cells = [c for row in body for c, skip in zip(row.cells, is_id, strict=False) if not skip]
-    mark = decimal_mark(cells) or ("." if sheet.delimiter == "," else None)
-    day_first = day_comes_first(cells)
+    books = [at for at in headed if names_contracts(sheets[at], headed[at])] or [min(headed)]
+    check_count(sum(len(sheets[at].rows) - headed[at][0] - 1 for at in books))
+    reading.layout = _layout([sheets[at] for at in books])
+    if books[1:]:
+        reading.notes.append(f"trades are read from more than one sheet of {reading.layout}")
+    parts = []
+    for at, sheet in enumerate(sheets):
+        prefix = "" if at == books[0] else f"sheet {sheet.name!r}, "
+        start, header = headed[at if at in books else books[0]]
+        if at in books:
+            fault = "the trade is above the header; move it below"
+            parts.append(_stray_entries(sheet.rows[:start], header, prefix, fault, reading))
+            body = sheet.rows[start + 1 :]
+            parts.append(_body_entries(body, header, prefix, sheet.delimiter, reading))
+        else:
+            fault = "the sheet has no header with a `type` column; add one"
+            parts.append(_stray_entries(sheet.rows, header, prefix, fault, reading))
+    return itertools.chain.from_iterable(parts)
 
-    def read(cell: Cell, where: str) -> Any:
-        if not isinstance(cell, str):
-            return cell
-        if cell.startswith(("[", "{")):
-            return parse_json(cell)
-        if is_number(cell):
-            if (number := read_number(cell, mark, where)) is None:
-                raise OpjaxError(f"{where}: write {cell[:40]!r} with {mark!r} as its decimal mark")
-            return number
-        return cell if day_first is None else parse_moment(cell, day_first) or cell
 
-    return _records(header.cells, body, read)
+def _frame_cell(cell: Any, is_missing: bool) -> Any:
+    return "" if is_missing else cell.strip() if isinstance(cell, str) else cell
+
+
+def frame_entries(frame: "pd.DataFrame", reading: Reading) -> Iterator[Entry]:
+    check_count(len(frame))
+    names = [".".join(filter(None, map(str, c))) if isinstance(c, tuple) else c for c in frame]
+    taken = {path_of(name) or name for name in names}
+    levels = [n for n in frame.index.names if n is not None and (path_of(n) or n) not in taken]
+    frame = frame.reset_index(levels) if levels else frame
+    header = read_header([*levels, *names])
+    pairs = zip(frame.itertuples(index=False, name=None), frame.isna().to_numpy(), strict=False)
+    rows = [Row(n, list(map(_frame_cell, *pair))) for n, pair in enumerate(pairs, 1)]
+    for row in rows:
+        while row.cells and is_blank(row.cells[-1]):
+            row.cells.pop()
+    reading.layout = "a data frame"
+    reading.expected += ("market.dividend_yield",)  # pandas reads #N/A as a missing value
+    return _body_entries([row for row in rows if row.cells], header, "", None, reading)

@@ -1,33 +1,31 @@
-"""Reads books of trades, from JSON lines, a JSON array or a table."""
+"""Builds the trades of a book, whatever its layout."""
 
 import dataclasses
-import math
 import re
 import warnings
 from collections.abc import Iterable, Iterator
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from opjax._files import PathLike, decode, read_bytes
 from opjax.dates.clock import Clock, is_bare
 from opjax.dates.day_counts import DAYS_IN_YEAR
-from opjax.errors import LimitError, OpjaxError
+from opjax.errors import OpjaxError
 from opjax.io import _codec
+from opjax.io._book_entries import MOST_LISTED, Entry, Reading, check_count
+from opjax.io._book_fields import class_of, is_given
+from opjax.io._book_json import is_json, json_entries
+from opjax.io._book_lookalikes import check_own_columns
 from opjax.io._dates import as_moment
-from opjax.io._json import TOKEN, parse_json
 from opjax.io._named_fits import NamedFits
-from opjax.io._names import closest, resolve, spelling_of
-from opjax.io._sheets import read_sheets
+from opjax.io._names import resolve
+from opjax.io._sheets import is_error_value, read_sheets
 from opjax.io._term_sheets import TermSheet
-from opjax.io._trade_tables import KEYS, sheet_records
+from opjax.io._trade_tables import frame_entries, sheet_entries
 from opjax.market import Market
-from opjax.risk.trades import FailedTrade, Trade
+from opjax.risk.trades import FailedTrade, Trade, tagged
 
-MAX_TRADES = 1_000_000
-
-_ID = re.compile(r'"id"\s*:\s*"([^"\\]*)"')
-_COMMENT = re.compile(r"^[ \t]*(#|//).*", re.M)
-_PIECE = re.compile(rf"{TOKEN.pattern}|\n")
-_OPENING = re.compile(r'\s*\{(?!\s*"(?:type|spot|rate|times)")')
+Book = list[Trade | FailedTrade]
 
 
 class Dating(NamedTuple):
@@ -75,54 +73,6 @@ class Defaults(NamedTuple):
     clock: Clock | None = None
 
 
-def _records(text: str) -> Iterator[tuple[int, str]]:
-    """Each outermost object, or stray line, with its line number.
-
-    Brackets are matched without parsing, so that one broken record does not hide the next.
-    """
-    text = _COMMENT.sub("", text)
-    if re.match(r"\s*\[\s*[{\]]", text):
-        text = text.replace("[", " ", 1).rstrip().removesuffix("]")
-    start = depth = indent = 0
-    line = first_line = 1
-    for piece in _PIECE.finditer(text + "\n"):
-        token, ends = piece[0], False
-        if token == "\n":
-            line += 1
-            opening = _OPENING.match(text, piece.end(), piece.end() + 200)
-            ends = depth <= 0 or (opening is not None and len(opening[0]) - 1 <= indent)
-        elif token in "{[":
-            if depth == 0:
-                before = text[max(piece.start() - 200, 0) : piece.start()]
-                indent = len(before) - len(before.rstrip(" \t"))
-            depth += 1
-        elif token in "}]":
-            depth -= 1
-            # What follows on the line belongs to this record, unless it opens another.
-            ends = depth == 0 and bool(re.match(r"[ \t,]*\{", text[piece.end() : piece.end() + 20]))
-        if ends:
-            if record := text[start : piece.end()].strip().strip(", \t"):
-                yield first_line, record
-            start, depth, first_line = piece.end(), 0, line
-
-
-def _known_fields(record: Any, ignored: set[str]) -> dict[str, Any]:
-    if not isinstance(record, dict):
-        raise OpjaxError('a trade is an object: {"id": ..., "model": ..., "contract": ...}')
-    fields: dict[str, Any] = {}
-    for key, value in record.items():
-        name = spelling_of(key, KEYS)
-        if name in fields:
-            raise OpjaxError(f"{name!r} is given twice; keep one")
-        if name:
-            fields[name] = value
-        elif close := "quantity" if key.lower() == "qty" else closest(key, KEYS, 0.75):
-            raise OpjaxError(f"a trade has no field {key!r}; did you mean {close!r}?")
-        else:
-            ignored.add(key)
-    return {name: value for name, value in fields.items() if value is not None}
-
-
 def _part(name: str, fields: dict[str, Any], default: Any, clock: Clock) -> Any:
     if name not in fields:
         return default
@@ -136,8 +86,6 @@ def _part(name: str, fields: dict[str, Any], default: Any, clock: Clock) -> Any:
 
 def _contract(fields: dict[str, Any], clock: Clock) -> tuple[Any, Clock]:
     """What is left of the contract, and the clock with its hour of expiry."""
-    if "contract" not in fields:
-        raise OpjaxError("the trade has no contract; add one")
     sheet = _codec.decode(fields["contract"], "contract", None)
     if not isinstance(sheet, TermSheet):
         raise OpjaxError(f"`contract` holds a {type(sheet).__name__}; put a contract there")
@@ -146,11 +94,29 @@ def _contract(fields: dict[str, Any], clock: Clock) -> tuple[Any, Clock]:
         return sheet._on(clock, fields.get("past_fixings")), clock
 
 
-def _trade(label: str | int, fields: dict[str, Any], defaults: Defaults, fits: NamedFits) -> Trade:
+def _check_no_error_values(value: Any, where: str) -> None:
+    if isinstance(value, dict):
+        for key, item in value.items():
+            _check_no_error_values(item, f"{where}.{key}" if where else key)
+    elif isinstance(value, list):
+        for item in (item for item in value if not isinstance(item, float)):
+            _check_no_error_values(item, where)
+    elif is_error_value(value):
+        raise OpjaxError(f"`{where[:80]}` holds the error value {value[:40]!r}; correct it")
+
+
+def _trade(entry: Entry, defaults: Defaults, fits: NamedFits, reading: Reading) -> Trade:
+    fields = entry.fields
+    _check_no_error_values(fields, "")
+    check_own_columns(entry, reading)
     _codec.check_format(fields.get("format", _codec.FORMAT))
+    if "contract" not in fields:
+        raise OpjaxError("the trade has no contract; add one")
     dating = defaults.dating.overridden(fields.get("valuation_date"), fields.get("day_count"))
     written, stated = fields.get("model"), dating.stated.today if dating.stated else None
     clock = dating.clock(fits.clock(written, stated) or defaults.clock)
+    if clock.today:
+        reading.dates.add(clock.today.isoformat())
     if written is not None:
         fields = fields | {"model": fits.filled(written)}
     quantity = _codec.decode_numbers(fields.get("quantity"), "quantity")
@@ -162,67 +128,75 @@ def _trade(label: str | int, fields: dict[str, Any], defaults: Defaults, fits: N
     contract, clock = _contract(fields, clock)
     fitted = None if "market" in fields else fits.market(written, model)
     market = _part("market", fields, defaults.market if fitted is None else fitted, clock)
-    return Trade(contract, quantity, label, model, market)
+    return Trade(contract, quantity, entry.id, model, market)
 
 
-def _label(value: Any) -> str | int:
-    if isinstance(value, float) and math.isfinite(value):
-        return int(value) if value.is_integer() else str(value)
-    if type(value) not in (str, int):
-        raise OpjaxError("id must be text or a number")
-    return value.encode(errors="replace").decode() if isinstance(value, str) else value
+def _trades(
+    entries: Iterable[Entry], defaults: Defaults, fits: NamedFits, reading: Reading
+) -> Book:
+    trades: Book = []
+    gaps: dict[str, list[str | int]] = {name: [] for name in reading.expected}
+    stated = set()
+    for entry in entries:
+        check_count(len(trades) + 1, max(len(reading.carried), len(entry.own)))
+        tags = {reading.output_name(header): text for header, text in entry.own.items()}
+        stated |= {name for name in gaps if is_given(entry.fields, name.split("."))}
+        try:
+            if entry.fault:
+                raise OpjaxError(entry.fault)
+            trades.append(tagged(_trade(entry, defaults, fits, reading), tags))
+        except OpjaxError as error:
+            trades.append(tagged(FailedTrade(entry.id, f"{entry.place}: {error}"), tags))
+            continue
+        kind = class_of(entry.fields["contract"])
+        reading.types[(kind or type(trades[-1][0])).__name__] += 1
+        for name, ids in gaps.items():
+            path = name.split(".")
+            if is_given(entry.fields, path[:-1]) and not is_given(entry.fields, path):
+                ids.append(entry.id)
+    for name in (name for name in gaps if name in stated):
+        taken = 1 if name == "quantity" else 0
+        for label in gaps[name]:
+            reading.doubt(f"`{name}` is blank, unlike other trades', and counts as {taken}", label)
+    return trades
 
 
-def read_trades(
-    path: PathLike, defaults: Defaults, fits: NamedFits | None = None
-) -> list[Trade | FailedTrade]:
-    """The file's trades in order. A bad one becomes a `FailedTrade`, and costs no other."""
-    data, records = read_bytes(path), []
-    fits = fits or NamedFits.beside(path)
+def _file_entries(path: PathLike, reading: Reading) -> Iterator[Entry]:
+    data = read_bytes(path)
     text = "" if data.startswith(b"PK\x03\x04") else decode(data, path, warn_of_guess=True)
-    if not re.search(r"^[ \t]*[{\[]", text, re.M):
-        for sheet in read_sheets(path):
-            if (rows := sheet_records(sheet)) is not None:
-                return decode_trades(rows, defaults, fits, path, "row")
-    for record in _records(text):
-        records.append(record)
-        if len(records) > MAX_TRADES:
-            raise LimitError(f"{path} is over the limit of {MAX_TRADES:,} trades; split it")
-    if not any("{" in text for _, text in records):
+    if is_json(text):
+        return json_entries(text, reading)
+    # The reader of tables would refuse markup as a file of quotes.
+    sheets = [] if re.match(r"\s*[<{]|\s*\[\W*[\d\]]", text) else read_sheets(path, verbatim=True)
+    if (entries := sheet_entries(sheets, reading)) is None:
         raise OpjaxError(
             f"{path} holds no trades; write one JSON object a line, or a table with a `type` column"
         )
-    return decode_trades(records, defaults, fits, path, "line")
+    return entries
 
 
-def decode_trades(
-    records: Iterable[tuple[int, str | FailedTrade]],
-    defaults: Defaults,
-    fits: NamedFits,
-    source: object,
-    unit: str,
-) -> list[Trade | FailedTrade]:
-    """A trade for each JSON text, which is on that numbered `unit` of the `source`."""
-    trades: list[Trade | FailedTrade] = []
-    ignored: set[str] = set()
-    for line, text in records:
-        if isinstance(text, FailedTrade):
-            trades.append(text)
-            continue
-        named = _ID.search(text)
-        label: str | int = named[1] if named else f"{unit} {line}"
-        try:
-            parsed = parse_json(text)
-            if isinstance(parsed, dict) and parsed.get("id") is not None:
-                label = _label(parsed["id"])
-            fields = _known_fields(parsed, ignored)
-            label = _label(fields.get("id", f"{unit} {line}"))
-            trades.append(_trade(label, fields, defaults, fits))
-        except OpjaxError as error:
-            trades.append(FailedTrade(label, f"{unit} {line}: {error}"))
-    if ignored:
-        names = ", ".join(repr(key[:40]) for key in sorted(ignored)[:10])
-        warnings.warn(
-            f"{source}: these are no fields of a trade, and are ignored: {names}", stacklevel=2
-        )
+def read_book(
+    source: Any, defaults: Defaults, fits: NamedFits | None = None
+) -> tuple[Book, Reading]:
+    """The trades of a file or a frame in order, and how they were read.
+
+    A bad one becomes a `FailedTrade`, and costs no other.
+    """
+    reading = Reading()
+    if hasattr(source, "itertuples"):
+        entries, fits = frame_entries(source, reading), fits or NamedFits(Path())
+    else:
+        entries, fits = _file_entries(source, reading), fits or NamedFits.beside(source)
+    return _trades(entries, defaults, fits, reading), reading
+
+
+def read_trades(source: Any, defaults: Defaults) -> Book:
+    """The trades alone. Callers get no count of rows, so are warned of those among the trades."""
+    trades, reading = read_book(source, defaults)
+    messages = reading.warnings
+    if rows := reading.among_trades:
+        listed = ", ".join(rows[:MOST_LISTED])
+        messages.append(f"{len(rows):,} row(s) are taken for titles or totals: {listed}")
+    for message in messages:
+        warnings.warn(message, stacklevel=3)
     return trades

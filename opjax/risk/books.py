@@ -40,6 +40,7 @@ from opjax.risk.trades import (
     FailedTrade,
     Ladder,
     Trade,
+    tagged,
 )
 from opjax.solvers import AbstractSolver
 from opjax.solvers.choice import Ran, SolverName, check_solver
@@ -106,6 +107,10 @@ def _scenarios(batch: Arguments, shifts: Float[Array, "scenarios 2"], resolution
     return _on_each_device(of_strip, batch)
 
 
+def _failed(trade: Any, reason: str) -> FailedTrade:
+    return tagged(FailedTrade(trade.id, reason), trade.tags)
+
+
 def _completed(entry: Entry, place: int, defaults: Trade, resolution: int) -> Trade | FailedTrade:
     if isinstance(entry, FailedTrade):
         return entry
@@ -121,7 +126,7 @@ def _completed(entry: Entry, place: int, defaults: Trade, resolution: int) -> Tr
         check_arguments(*_arguments(trade), resolution)
         return trade._replace(quantity=checked_quantity(trade.quantity))
     except OpjaxError as error:
-        return FailedTrade(place if trade.id is None else trade.id, str(error))
+        return _failed(trade, str(error))
 
 
 def checked_quantity(value: Any) -> float | None:
@@ -194,7 +199,7 @@ def _priced(
                 fault = OUTSIDE_BOUNDS if fault and factor > 1 else fault
                 figures = figures if fault else figures | {"_resolution": factor * resolution}
                 for place, trade in (due[i] for i in alike):
-                    yield place, FailedTrade(trade.id, fault) if fault else (trade, figures)
+                    yield place, _failed(trade, fault) if fault else (trade, figures)
                 advance(len(alike))
             if not sound:
                 return
@@ -211,7 +216,7 @@ def book_rows(
     program = functools.partial(_values, solver=solver, greeks=greeks)
     for place, answer in _priced(program, book, resolution):
         if isinstance(answer, FailedTrade):
-            yield place, {"id": answer.id, "failed": answer.reason}
+            yield place, {"id": answer.id, "failed": answer.reason, **answer.tags}
             continue
         trade, figures = answer
         if tolerance is not None:
@@ -227,7 +232,7 @@ def book_rows(
                 "value": trade.quantity * figures["price"],
             }
         shown = {k: np.asarray(figures[k]).tolist() for k in COLUMNS if k in figures}
-        yield place, {"id": trade.id} | shown
+        yield place, {"id": trade.id, **shown, **trade.tags}
 
 
 def price_book(

@@ -3,7 +3,10 @@
 import csv
 import dataclasses
 import io
-from typing import TYPE_CHECKING, Any, NamedTuple
+import itertools
+import types
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 from jaxtyping import Float
@@ -32,9 +35,27 @@ COLUMNS = (
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
 
-class Trade(NamedTuple):
-    """A `quantity` (by default 1) of a contract. A `model` or `market` overrides the book's."""
+class _Tagged:
+    """Keeps `tags` beside a tuple's items, since programs unpack those by their number."""
 
+    tags: Mapping[str, str] = types.MappingProxyType({})
+
+    def _replace(self, /, **changes: Any) -> Self:
+        fields: Any = self
+        return tagged(type(self)(**(fields._asdict() | changes)), self.tags)
+
+
+_Entry = TypeVar("_Entry", bound=_Tagged)
+
+
+def tagged(entry: _Entry, tags: Mapping[str, str]) -> _Entry:
+    """Gives a newly made entry the text of its file's other columns."""
+    if tags:
+        entry.tags = tags
+    return entry
+
+
+class _Trade(NamedTuple):
     contract: AbstractContract
     quantity: float | None = None
     id: str | int | None = None
@@ -42,18 +63,34 @@ class Trade(NamedTuple):
     market: Market | None = None
 
 
-class FailedTrade(NamedTuple):
-    """A trade that could not be read or priced."""
-
+class _FailedTrade(NamedTuple):
     id: str | int
     reason: str
+
+
+class Trade(_Tagged, _Trade):  # type: ignore[misc]
+    """A `quantity` (by default 1) of a contract. A `model` or `market` overrides the book's.
+
+    One from `read_trades` has the text of the user's own columns as its `tags`.
+    """
+
+
+class FailedTrade(_Tagged, _FailedTrade):  # type: ignore[misc]
+    """A trade that could not be read or priced: its `id`, the `reason`, and any `tags`."""
+
+
+def tag_names(rows: Iterable[Mapping[str, Any]]) -> list[str]:
+    """The user's own columns, in the order in which they appear."""
+    names = dict.fromkeys(itertools.chain.from_iterable(rows))
+    return [name for name in names if name not in COLUMNS]
 
 
 @dataclasses.dataclass(frozen=True)
 class BookValues:
     """A row for each trade, in order: its `id`, with figures for one unit or why it `failed`.
 
-    A row whose price is rough, or rests on an approximation, also has a `warning`.
+    A row whose price is rough, or rests on an approximation, also has a `warning`. The trade's
+    `tags` come last.
     """
 
     rows: list[dict[str, Any]]
@@ -74,7 +111,8 @@ class BookValues:
         return totals
 
     def _columns(self) -> list[str]:
-        return [name for name in COLUMNS if name == "id" or any(name in row for row in self.rows)]
+        ours = [name for name in COLUMNS if name == "id" or any(name in row for row in self.rows)]
+        return ours + tag_names(self.rows)
 
     def to_frame(self) -> "pd.DataFrame":
         import pandas as pd
@@ -84,8 +122,9 @@ class BookValues:
     def to_csv(self, path: PathLike) -> None:
         """Write the rows. Text that a spreadsheet would run as a formula gets a leading quote."""
         text = io.StringIO()
-        writer = csv.DictWriter(text, self._columns())
-        writer.writeheader()
+        columns = self._columns()
+        writer = csv.DictWriter(text, columns)
+        writer.writerow({name: _cell(name) for name in columns})
         writer.writerows({name: _cell(value) for name, value in row.items()} for row in self.rows)
         write_atomically(path, text.getvalue().encode())
 

@@ -19,6 +19,8 @@ TRADE = {
 LINE = json.dumps(TRADE, ensure_ascii=False)
 BERMUDAN = PUT | {"type": "Bermudan"}
 
+pytestmark = pytest.mark.filterwarnings("ignore:`quantity` is blank", "ignore:key .* is carried")
+
 
 @pytest.fixture
 def read(tmp_path):
@@ -47,11 +49,11 @@ def test_every_spelling_gives_the_same_book(read, text, encoding):
     np.testing.assert_array_equal(book[1].market.rate.rates, [0.03, 0.04])
 
 
-def test_a_guessed_encoding_and_unknown_keys_are_reported(read):
+def test_a_guessed_encoding_is_reported_and_unknown_keys_are_carried(read):
     with pytest.warns(UserWarning, match="Windows-1252"):
         assert read(LINE, "cp1252")[0].id == "é"
-    with pytest.warns(UserWarning, match="ignored: 'desk'"):
-        assert isinstance(read(json.dumps(TRADE | {"desk": "A"}))[0], Trade)
+    (trade,) = read(json.dumps(TRADE | {"desk": "A", "cost": 1.5, "legs": [1], "memo": None}))
+    assert trade.tags == {"desk": "A", "cost": "1.5", "legs": "[1]", "memo": ""}
 
 
 @pytest.mark.parametrize(
