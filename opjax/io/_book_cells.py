@@ -17,7 +17,7 @@ from opjax.io._book_columns import ID, TYPE, Column, Header
 from opjax.io._book_entries import Entry, Reading, encodable
 from opjax.io._book_fields import field_at, is_given, is_required, names_contract, part_at
 from opjax.io._book_json import as_id
-from opjax.io._book_rows import is_blank, is_like_trade
+from opjax.io._book_rows import hides_row, is_blank, is_like_trade
 from opjax.io._dates import day_comes_first, parse_moment
 from opjax.io._json import parse_json
 from opjax.io._numbers import decimal_mark, is_number, read_number
@@ -157,10 +157,8 @@ def _read_stand_in(column: Column, text: str, entry: Entry, reading: Reading) ->
 
 
 def _check_whole(cells: Sequence[Any], header: Header) -> None:
-    for cell in cells:
-        lines = cell.split("\n") if isinstance(cell, str) and "\n" in cell else ()
-        if any(is_like_trade([line]) for line in lines[1:]):
-            raise OpjaxError("a quotation mark is left open, and takes in the next row; close it")
+    if hides_row(cells):
+        raise OpjaxError("a quotation mark is left open, and takes in the next row; close it")
     if len(cells) > len(header.columns):
         raise OpjaxError("there are more cells than headers; quote any with a delimiter")
     if sum(not is_blank(cell) for cell in cells) < 3 and is_like_trade(cells[:1]):

@@ -1,15 +1,14 @@
 """Says how a book is read, without pricing it."""
 
+import re
 import warnings
 from typing import Any
 
-from opjax._files import PathLike, decode, read_bytes
+from opjax._files import PathLike
 from opjax.errors import OpjaxError
 from opjax.io._book_entries import MOST_LISTED, PASSED_OVER
-from opjax.io._book_json import is_json
-from opjax.io._book_rows import first_header
-from opjax.io._sheets import read_sheets
-from opjax.io._trade_tables import names_contracts
+from opjax.io._book_files import open_book
+from opjax.io._book_rows import first_header, names_contracts
 from opjax.io._trades import Dating, Defaults, read_book
 from opjax.risk.trades import FailedTrade
 
@@ -19,12 +18,11 @@ _MOST_REASONS = 5
 def holds_trades(path: PathLike) -> bool:
     """Whether a file is a book of trades. One that cannot be read is not."""
     try:
-        data = read_bytes(path)
-        text = "" if data.startswith(b"PK\x03\x04") else decode(data, path)
-        if is_json(text):
-            return any(key in text for key in ('"contract"', '"Contract"', '"CONTRACT"'))
-        sheets = read_sheets(path, verbatim=True)
-        return any(names_contracts(sheet, first_header(sheet.rows)) for sheet in sheets)
+        content = open_book(path, warn_of_guess=False)
+        if isinstance(content, str):
+            return re.search('"contract"', content, re.I) is not None
+        headed = ((sheet.rows, first_header(sheet.rows)) for sheet in content)
+        return any(found and names_contracts(rows[found[0] :]) for rows, found in headed)
     except OpjaxError:
         return False
 
@@ -40,7 +38,6 @@ def book_reading(
     with warnings.catch_warnings(record=True, action="default") as caught:
         trades, reading = read_book(path, Defaults(dating=dating, is_final=False))
     failed = [trade for trade in trades if isinstance(trade, FailedTrade)]
-    dates = sorted(reading.dates)
     return {
         "layout": reading.layout,
         "columns": reading.roles,
@@ -51,7 +48,7 @@ def book_reading(
         "failures": [trade._asdict() for trade in failed[:_MOST_REASONS]],
         "passed_over": {kind: reading.passed_over[kind] for kind in PASSED_OVER},
         "among_trades": reading.among_trades[:MOST_LISTED],
-        "valuation_dates": dates,
+        "valuation_dates": sorted(reading.dates),
         "day_count": dating.day_count,
         "warnings": [str(warning.message) for warning in caught] + reading.warnings,
     }

@@ -69,6 +69,12 @@ def is_like_trade(cells: Cells) -> bool:
     )
 
 
+def hides_row(cells: Cells) -> bool:
+    """Whether an open quotation mark has taken a trade into a cell."""
+    texts = (cell for cell in cells if isinstance(cell, str) and "\n" in cell)
+    return any(is_like_trade([line]) for text in texts for line in text.split("\n")[1:])
+
+
 def _field_count(cells: Cells) -> tuple[int, bool]:
     """How many fields a row names, and whether `type` is one."""
     paths = {path_of(cell) for cell in cells} - {()}
@@ -107,10 +113,23 @@ def first_header(rows: Sequence[Row]) -> tuple[int, Header] | None:
 
 
 def _is_header(cells: Cells) -> bool:
-    if (is_marked(cells) and cells[0] != "#") or any(map(names_contract, cells)):
+    if is_marked(cells) and cells[0] != "#":
         return False
     count, has_type = _field_count(cells)
-    return count + has_type > 2
+    return count > 1 if has_type else count > 2 and not any(map(_is_value, cells))
+
+
+def names_contracts(rows: Sequence[Row]) -> bool:
+    """Whether rows, from their header on, are trades. An option chain has a `type` column too."""
+    header = read_header(_unmarked(rows[0].cells))
+    for row in rows[1 : 10 * MAX_TITLE_ROWS]:
+        names = {column.header.lower() for column in header.columns}
+        is_chain = {"bid", "ask"} <= names and not {ID, QUANTITY} & header.position.keys()
+        if _is_header(row.cells):
+            header = read_header(row.cells)
+        elif names_contract(header.cell(row.cells, TYPE)) and not is_chain:
+            return True
+    return False
 
 
 def _fields(cells: Cells, header: Header) -> dict[tuple[str, ...], Any]:
@@ -125,12 +144,25 @@ def _fields(cells: Cells, header: Header) -> dict[tuple[str, ...], Any]:
 
 
 def _is_plainly_trade(cells: Cells, header: Header) -> bool:
+    """The quick test that most rows pass: a contract, and a figure that no total has."""
+    terms = (
+        cell
+        for column, cell in zip(header.columns, cells, strict=False)
+        if column.path not in ((), ID, *_SUMMED)
+    )
     return (
         names_contract(header.cell(cells, TYPE))
         and not is_marked(cells)
-        and any(path != TYPE and path not in _SUMMED for path in _fields(cells, header))
-        and not _TOTAL.search(str(header.cell(cells, ID)))
+        and any(not isinstance(cell, str) or cell[:1].isdigit() for cell in terms)
     )
+
+
+def is_commented_out(cells: Cells, header: Header) -> bool:
+    """Whether a trade starts with a comment's mark, before a field that could not have one."""
+    if not is_marked(cells) or header.columns[0].path in ((), ID):
+        return False
+    rest = cells[0].lstrip("#/ ")
+    return not rest or _is_value(rest) or _is_term(rest)
 
 
 def _shape(label: Any) -> str:
@@ -142,7 +174,7 @@ def _is_comment(cells: Cells, header: Header) -> bool:
     values = sum(map(_is_value, _fields(["", *cells[1:]], header).values()))
     kind = header.cell(cells, TYPE)
     has_terms = any(map(_is_term, cells[1:]))
-    is_id = re.fullmatch(r"(?:#|//) ?\S*\d\S*", cells[0]) is not None
+    is_id = re.fullmatch(r"(?:#|//) ?[^\s\d]*+\d\S*", cells[0]) is not None
     return not (
         (values and (is_id or names_contract(kind)))
         or (is_id and names_contract(kind))
@@ -194,7 +226,12 @@ def _kind(cells: Cells, header: Header, shapes: set[str], sums: _Sums) -> str:
     if has_id or (len(fields) < 2 and is_like_trade(cells)):
         return "trade"
     texts = [cell for cell in cells if isinstance(cell, str) and cell]
-    if any(map(_TOTAL.search, texts)):
+    # A subtotal may name its contract, but a trade called Total has an error or text for terms.
+    has_terms_only = all(path in _SUMMED or _is_term(cell) for path, cell in fields.items())
+    # Beside an id such as T5, a `Total` is more likely to be a counterparty.
+    labels = [label] if re.search(r"\d", label.rpartition(" ")[2]) else texts
+    is_labelled = any(map(_TOTAL.search, labels))
+    if is_labelled and (has_terms_only or not names_contract(fields.get(TYPE))):
         return "total"
     if has_terms and len(fields) + bool(label) > 1:
         return "trade"
@@ -217,7 +254,8 @@ def sorted_rows(rows: Sequence[Row], header: Header) -> Iterator[tuple[str, Row,
         if not kind and _is_header(row.cells):
             kind, header = "header", read_header(row.cells)
         found.append((kind, row, header))
-    shapes = {_shape(own.cell(row.cells, ID)) for kind, row, own in found if kind == "trade"}
+    labels = (own.cell(row.cells, ID) for kind, row, own in found if kind == "trade")
+    shapes = set() if all(kind for kind, *_ in found) else set(map(_shape, labels))
     sums = _Sums()
     for kind, row, header in found:
         kind = kind or _kind(row.cells, header, shapes, sums)

@@ -25,6 +25,8 @@ def parse_json(text: str) -> Any:
     depth = 0
     for token in TOKEN.finditer(text):
         depth += (token[0] in "[{") - (token[0] in "]}")
+        if depth < 0:
+            break  # the parser stops there too
         if depth > MAX_DEPTH:
             raise LimitError(f"the JSON is nested beyond the limit of {MAX_DEPTH} levels")
     try:

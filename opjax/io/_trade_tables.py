@@ -8,7 +8,16 @@ from opjax.io._book_cells import TextReader, row_entry, text_reader
 from opjax.io._book_columns import ID, TYPE, Header, path_of, read_header
 from opjax.io._book_entries import Entry, Reading, check_count
 from opjax.io._book_fields import names_contract
-from opjax.io._book_rows import first_header, is_blank, is_like_trade, is_marked, sorted_rows
+from opjax.io._book_rows import (
+    first_header,
+    hides_row,
+    is_blank,
+    is_commented_out,
+    is_like_trade,
+    is_marked,
+    names_contracts,
+    sorted_rows,
+)
 from opjax.io._sheets import Row, Sheet
 
 if TYPE_CHECKING:
@@ -23,12 +32,6 @@ def _field_cells(rows: Sequence[tuple[str, Row, Header]]) -> Iterator[Any]:
         if kind == "trade":
             pairs = zip(header.columns, row.cells, strict=False)
             yield from (cell for column, cell in pairs if column.path not in ((), ID))
-
-
-def _hides_row(cells: Sequence[Any]) -> bool:
-    """Whether an open quotation mark has taken a trade into a cell."""
-    lines = (line for cell in cells if isinstance(cell, str) for line in cell.split("\n")[1:])
-    return any(is_like_trade([line]) for line in lines)
 
 
 def _body_entries(
@@ -48,13 +51,12 @@ def _body_entries(
         }
     for kind, row, header in found:
         place, first = f"{prefix}row {row.number}", header.columns[0].path
-        if kind == "trade" and is_marked(row.cells) and first not in ((), ID):
-            # No field but an id can start with the mark.
+        if kind == "trade" and is_commented_out(row.cells, header):
             kind = "comment"
             reading.doubt("a trade that is commented out is not priced", place)
-        if kind == "trade" or _hides_row(row.cells):
+        if kind == "trade" or hides_row(row.cells):
             entry = row_entry(place, row.cells, header, read, reading)
-            if is_marked(row.cells):
+            if is_marked(row.cells) and not entry.fault and first in ((), ID):
                 mark = "#" if str(row.cells[0]).startswith("#") else "//"
                 what = "ids" if first == ID else "rows"
                 message = f"{what} that start with {mark} are read as trades, not as comments"
@@ -81,10 +83,15 @@ def _stray_entries(
             reading.passed_over["comment" if is_comment else "title"] += 1
 
 
-def names_contracts(sheet: Sheet, found: tuple[int, Header] | None) -> bool:
-    """Whether a sheet is one of trades, given its first header. Option chains have a `type` too."""
-    rows = itertools.islice(sheet.rows, found[0] + 1, None) if found else ()
-    return any(any(map(names_contract, row.cells)) and is_like_trade(row.cells) for row in rows)
+def _unread_entries(sheet: Sheet, header: Header, prefix: str, reading: Reading) -> Iterator[Entry]:
+    """A sheet that is no book may still continue one, whose `header` its rows then fit."""
+    width = len(header.position)
+    rows = [row for row in sheet.rows if 2 * len(row.cells) > width]
+    rows = [row for row in rows if names_contract(header.cell(row.cells, TYPE))]
+    if len(rows) < len(sheet.rows):
+        reading.notes.append(f"sheet {sheet.name!r} is not read: no `type` column names a contract")
+    fault = "the sheet has no header with a `type` column; add one"
+    return _stray_entries(rows, header, prefix, fault, reading)
 
 
 def _layout(sheets: Sequence[Sheet]) -> str:
@@ -100,11 +107,12 @@ def sheet_entries(sheets: Sequence[Sheet], reading: Reading) -> Iterator[Entry] 
     headed = {at: found for at, found in enumerate(headers) if found}
     if not headed:
         return None
-    books = [at for at in headed if names_contracts(sheets[at], headed[at])] or [min(headed)]
+    books = [at for at in headed if names_contracts(sheets[at].rows[headed[at][0] :])]
+    books = books or [min(headed)]
     check_count(sum(len(sheets[at].rows) - headed[at][0] - 1 for at in books))
     reading.layout = _layout([sheets[at] for at in books])
     if books[1:]:
-        reading.notes.append(f"trades are read from more than one sheet of {reading.layout}")
+        reading.notes.append(f"more than one sheet has trades, and all are read: {reading.layout}")
     parts = []
     for at, sheet in enumerate(sheets):
         prefix = "" if at == books[0] else f"sheet {sheet.name!r}, "
@@ -115,8 +123,7 @@ def sheet_entries(sheets: Sequence[Sheet], reading: Reading) -> Iterator[Entry] 
             body = sheet.rows[start + 1 :]
             parts.append(_body_entries(body, header, prefix, sheet.delimiter, reading))
         else:
-            fault = "the sheet has no header with a `type` column; add one"
-            parts.append(_stray_entries(sheet.rows, header, prefix, fault, reading))
+            parts.append(_unread_entries(sheet, header, prefix, reading))
     return itertools.chain.from_iterable(parts)
 
 

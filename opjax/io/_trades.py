@@ -1,25 +1,25 @@
 """Builds the trades of a book, whatever its layout."""
 
 import dataclasses
-import re
 import warnings
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from opjax._files import PathLike, decode, read_bytes
+from opjax._files import PathLike
 from opjax.dates.clock import Clock, is_bare
 from opjax.dates.day_counts import DAYS_IN_YEAR
 from opjax.errors import OpjaxError
 from opjax.io import _codec
 from opjax.io._book_entries import MOST_LISTED, Entry, Reading, check_count
 from opjax.io._book_fields import class_of, is_given
-from opjax.io._book_json import is_json, json_entries
+from opjax.io._book_files import open_book
+from opjax.io._book_json import json_entries
 from opjax.io._book_lookalikes import check_own_columns
 from opjax.io._dates import as_moment
 from opjax.io._named_fits import NamedFits
 from opjax.io._names import resolve
-from opjax.io._sheets import is_error_value, read_sheets
+from opjax.io._sheets import is_error_value
 from opjax.io._term_sheets import TermSheet
 from opjax.io._trade_tables import frame_entries, sheet_entries
 from opjax.market import Market
@@ -106,6 +106,8 @@ def _check_no_error_values(value: Any, where: str) -> None:
 
 
 def _trade(entry: Entry, defaults: Defaults, fits: NamedFits, reading: Reading) -> Trade:
+    if entry.fault:
+        raise OpjaxError(entry.fault)
     fields = entry.fields
     _check_no_error_values(fields, "")
     check_own_columns(entry, reading)
@@ -131,6 +133,13 @@ def _trade(entry: Entry, defaults: Defaults, fits: NamedFits, reading: Reading) 
     return Trade(contract, quantity, entry.id, model, market)
 
 
+def _takes_default(name: str, entry: Entry, trade: Trade) -> bool:
+    """Whether a field is left out, and no fit or market of the book's is to be expected for it."""
+    path = name.split(".")
+    is_alone = trade.market is None and isinstance(entry.fields.get("model"), dict)
+    return not is_given(entry.fields, path) and (is_alone or is_given(entry.fields, path[:-1]))
+
+
 def _trades(
     entries: Iterable[Entry], defaults: Defaults, fits: NamedFits, reading: Reading
 ) -> Book:
@@ -142,33 +151,28 @@ def _trades(
         tags = {reading.output_name(header): text for header, text in entry.own.items()}
         stated |= {name for name in gaps if is_given(entry.fields, name.split("."))}
         try:
-            if entry.fault:
-                raise OpjaxError(entry.fault)
-            trades.append(tagged(_trade(entry, defaults, fits, reading), tags))
+            trade = _trade(entry, defaults, fits, reading)
         except OpjaxError as error:
             trades.append(tagged(FailedTrade(entry.id, f"{entry.place}: {error}"), tags))
             continue
-        kind = class_of(entry.fields["contract"])
-        reading.types[(kind or type(trades[-1][0])).__name__] += 1
+        trades.append(tagged(trade, tags))
+        reading.types[(class_of(entry.fields["contract"]) or type(trade.contract)).__name__] += 1
         for name, ids in gaps.items():
-            path = name.split(".")
-            if is_given(entry.fields, path[:-1]) and not is_given(entry.fields, path):
-                ids.append(entry.id)
+            ids += [entry.id] if _takes_default(name, entry, trade) else []
     for name in (name for name in gaps if name in stated):
-        taken = 1 if name == "quantity" else 0
         for label in gaps[name]:
-            reading.doubt(f"`{name}` is blank, unlike other trades', and counts as {taken}", label)
+            reading.doubt(
+                f"`{name}` is blank, though other trades have one; check that its default is meant",
+                label,
+            )
     return trades
 
 
 def _file_entries(path: PathLike, reading: Reading) -> Iterator[Entry]:
-    data = read_bytes(path)
-    text = "" if data.startswith(b"PK\x03\x04") else decode(data, path, warn_of_guess=True)
-    if is_json(text):
-        return json_entries(text, reading)
-    # The reader of tables would refuse markup as a file of quotes.
-    sheets = [] if re.match(r"\s*[<{]|\s*\[\W*[\d\]]", text) else read_sheets(path, verbatim=True)
-    if (entries := sheet_entries(sheets, reading)) is None:
+    content = open_book(path, warn_of_guess=True)
+    if isinstance(content, str):
+        return json_entries(content, reading)
+    if (entries := sheet_entries(content, reading)) is None:
         raise OpjaxError(
             f"{path} holds no trades; write one JSON object a line, or a table with a `type` column"
         )

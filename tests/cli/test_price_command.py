@@ -26,7 +26,8 @@ def run(tmp_path, capsys, monkeypatch):
     monkeypatch.setattr(_price, "configure_jax", lambda: None)
 
     def run(trades, *flags):
-        (tmp_path / "book.jsonl").write_text("\n".join(map(json.dumps, trades)))
+        text = trades if isinstance(trades, str) else "\n".join(map(json.dumps, trades))
+        (tmp_path / "book.jsonl").write_text(text)
         with pytest.raises(SystemExit) as stopped:
             cli.main(["price", str(tmp_path / "book.jsonl"), *map(str, flags)])
         out, err = capsys.readouterr()
@@ -43,6 +44,33 @@ def test_a_bad_trade_fails_alone_and_sets_the_status(run):
     assert list(good) == ["id", "price", "error", "quantity", "value", "solver"]
     assert good["price"] == pytest.approx(float(black_price(*TERMS)), abs=1e-3)
     assert good["value"] == -3 * good["price"]
+
+
+TABLE = """\
+Closing positions
+id,quantity,type,kind,strike,expiry,model.type,model.vol,market.spot,market.rate,Fund,price
+#12,2,European,call,100,1,BlackScholes,0.2,100,0,007,=B2
+# unwound at noon, see ticket
+13,#VALUE!,European,call,100,1,BlackScholes,0.2,100,0,008,
+14,5,European,call,100,1,BlackScholes,0.2,100,#N/A,009,
+Sum,7
+"""
+
+
+def test_a_table_keeps_its_trades_and_columns_and_says_what_it_passed_over(run, tmp_path):
+    status, (good, *bad), err = run(TABLE, "--json", "--csv", tmp_path / "rows.csv")
+    assert status == 1 and good["price"] == pytest.approx(float(black_price(*TERMS)), abs=1e-3)
+    assert (good["id"], good["Fund"], good["user_price"]) == ("#12", "007", "=B2")
+    assert [(row["id"], row["Fund"]) for row in bad] == [("13", "008"), ("14", "009")]
+    assert all("error value" in row["failed"] for row in bad)
+    assert err.splitlines()[0] == (
+        "passed over 1 title row, 1 comment row, 1 total row; "
+        "carried as text: Fund, price as user_price"
+    )
+    assert (tmp_path / "rows.csv").read_text().splitlines()[1].endswith(",007,'=B2")
+    header, first, second, *_ = run(TABLE)[1]
+    assert header.split()[:4] == ["id", "Fund", "user_price", "price"]
+    assert first.split()[:3] == ["#12", "007", "=B2"] and second.split()[1:3] == ["008", "failed:"]
 
 
 def test_the_solver_is_chosen_by_name(run):

@@ -19,7 +19,7 @@ TRADE = {
 LINE = json.dumps(TRADE, ensure_ascii=False)
 BERMUDAN = PUT | {"type": "Bermudan"}
 
-pytestmark = pytest.mark.filterwarnings("ignore:`quantity` is blank", "ignore:key .* is carried")
+pytestmark = pytest.mark.filterwarnings("ignore:.* is blank", "ignore:key .* is carried")
 
 
 @pytest.fixture
