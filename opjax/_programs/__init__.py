@@ -3,6 +3,7 @@
 from opjax._programs.compiling import (
     being_compiled,
     cache_programs,
+    check_ahead,
     compile_ahead,
     compiled,
     is_staged,
@@ -14,6 +15,7 @@ __all__ = [
     "Effort",
     "being_compiled",
     "cache_programs",
+    "check_ahead",
     "compile_ahead",
     "compiled",
     "is_staged",

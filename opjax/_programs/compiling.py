@@ -22,6 +22,7 @@ from jax.extend.core import find_top_trace
 from opjax._fields import is_ours, is_traced
 from opjax._programs.executables import Effort, Executable, compiler_options
 from opjax._programs.keys import program_key
+from opjax._programs.memory import check_memory
 from opjax._programs.store import Store, default_folder
 from opjax.errors import OpjaxError
 
@@ -215,6 +216,18 @@ def compile_ahead(function: Callable, *arguments: Any) -> None:
 
     if not _is_debugged():
         threading.Thread(target=contextvars.copy_context().run, args=(prepare,)).start()
+
+
+def check_ahead(function: Callable, *arguments: Any) -> None:
+    """Compile a `compiled` function now, so that what a later call would refuse is refused now."""
+
+    def prepare() -> None:
+        _is_ahead.set(True)
+        if isinstance(program := function(*arguments), Executable):
+            check_memory(program.memory)
+
+    if not _is_debugged():
+        contextvars.copy_context().run(prepare)
 
 
 def _is_transformed() -> bool:

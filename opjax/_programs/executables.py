@@ -16,6 +16,8 @@ import numpy as np
 from jax.experimental import serialize_executable
 from jax.extend.mlir.passmanager import PassManager
 
+from opjax._programs.memory import bytes_needed, check_memory
+
 
 class Effort(enum.IntEnum):
     """How hard the compiler works on a program."""
@@ -88,13 +90,16 @@ def _prepare_lapack() -> None:
 
 
 class Executable(NamedTuple):
-    """Machine code from a list of arrays to another, and the pytree that the results fill."""
+    """Machine code from a list of arrays to another, the pytree that the results fill, and the
+    bytes of memory that a run takes."""
 
     code: Any
     results: Any
     effort: Effort
+    memory: int
 
     def __call__(self, *leaves: Any) -> Any:
+        check_memory(self.memory)
         return jax.tree.unflatten(self.results, self.code(*leaves))
 
     @staticmethod
@@ -110,20 +115,20 @@ class Executable(NamedTuple):
         with _tracing_alone():
             lowered = jax.jit(flat).lower(*leaves)
             _strip_names(lowered.compiler_ir("stablehlo"))
-        return Executable(lowered.compile(compiler_options(effort)), structures[0], effort)
+        code = lowered.compile(compiler_options(effort))
+        return Executable(code, structures[0], effort, bytes_needed(code))
 
     def to_bytes(self) -> bytes:
         """Call this before the first run, after which XLA cannot serialize a sort."""
         template = jax.tree.unflatten(self.results, range(self.results.num_leaves))
-        return zlib.compress(
-            pickle.dumps((serialize_executable.serialize(self.code), template, self.effort)), 1
-        )
+        fields = serialize_executable.serialize(self.code), template, self.effort, self.memory
+        return zlib.compress(pickle.dumps(fields), 1)
 
     @staticmethod
     def from_bytes(content: bytes) -> "Executable":
-        (content, *trees), template, effort = pickle.loads(zlib.decompress(content))
+        (content, *trees), template, effort, memory = pickle.loads(zlib.decompress(content))
         code = serialize_executable.deserialize_and_load(
             content, trees[0], trees[1], execution_devices=jax.devices()[:1]
         )
         _prepare_lapack()
-        return Executable(code, jax.tree.structure(template), effort)
+        return Executable(code, jax.tree.structure(template), effort, memory)

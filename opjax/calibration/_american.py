@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -40,6 +41,13 @@ def _american_prices(
                     prices[batch] = price(model, options, quotes.market, **numerics)
         finish_expiry()
     return prices
+
+
+def check_american_size(model: AbstractModel, quotes: Quotes, settings: Settings) -> None:
+    """Refuse now what the American prices would refuse after a first fit. Nothing is computed."""
+    options = American("put", np.resize(quotes.strike, _STRIKES_AT_ONCE), quotes.expiry[-1])  # type: ignore[arg-type]
+    numerics: dict = {"resolution": settings.resolution, "solver": settings.solver}
+    jax.eval_shape(lambda given: price(given, options, quotes.market, **numerics), model)
 
 
 def fit_as_american(

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from opjax._fields import is_valid
-from opjax._programs import compile_ahead, compiled, small_job
+from opjax._programs import check_ahead, compile_ahead, compiled, small_job
 from opjax.calibration._descent import descend
 from opjax.calibration._objective import Objective
 from opjax.calibration._optimize import (
@@ -35,6 +35,7 @@ from opjax.pricing.fourier import has_blocks
 
 _MOST_CORRECTIONS = 12
 _SETTLED = 1e-3  # by how much a correction may be out of date, in errors
+USUAL_RESOLUTION = 2  # up to which a fit is too small for an early check of its size to pay
 _SCATTER = 0.7  # of further starts, in coordinates
 
 
@@ -100,8 +101,10 @@ def _no_finite_price(model: AbstractModel, where: str) -> OpjaxError:
 def fit_jointly(problem: Joint, search: Search, starts: int) -> Solution:
     parameters, rough = problem.parameters, None if problem.is_large else problem
     if search.optimizer is None:
+        # A fine lattice may not fit, which must be known before a long search on its draft.
+        ahead = check_ahead if problem.pricer.resolution > USUAL_RESOLUTION else compile_ahead
         with small_job(problem.is_swept):
-            compile_ahead(_gaps, problem.pricer, problem.correction, parameters.template)
+            ahead(_gaps, problem.pricer, problem.correction, parameters.template)
     ends = []
     for x in _starts(parameters, starts):
         if search.optimizer is not None:

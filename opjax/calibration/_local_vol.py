@@ -20,16 +20,18 @@ from opjax.calibration._slice import PackedSlice, Slice, slice_workload
 from opjax.calibration._smiles import Rows, at_the_money, rounded
 from opjax.calibration._solution import Solution, Uncertainty
 from opjax.calibration.quotes import Quotes
-from opjax.errors import OpjaxError
+from opjax.errors import LimitError, OpjaxError, check_size
 from opjax.generators.compact import cell_points
 from opjax.market import Market
 from opjax.models import LocalVol
-from opjax.pricing.dupire import todays_options
+from opjax.pricing.dupire import todays_calls
 from opjax.propagators.squaring import product
 from opjax.solvers import AbstractSolver
 from opjax.solvers.choice import cheapest
 
 _CELLS = 192
+_FINEST = 100  # resolution: the scheme is of fourth order, so by then only round-off is left
+_NODE_DOUBLES = 16  # that each expiry holds for each node, with the copies that stacking makes
 
 
 def _lattice(quotes: Quotes, rows: Rows, cells: int) -> Float[np.ndarray, " nodes"]:
@@ -81,13 +83,17 @@ class LocalVolProblem(NamedTuple):
         solver: AbstractSolver | None,
     ) -> "LocalVolProblem":
         rows, terms = Rows.of(quotes), BlackTerms.of(quotes)
+        if resolution > _FINEST:
+            raise LimitError(
+                f"`resolution` is {resolution:,} and the limit in a fit of a local vol is "
+                f"{_FINEST}; lower it"
+            )
+        shape = _NODE_DOUBLES, rows.times.size, _CELLS * resolution
+        check_size("the expiries' lattices", shape, "lower `resolution`")
         nodes = _lattice(quotes, rows, _CELLS * resolution)
         spot = float(np.asarray(quotes.market.spot))
         pieces = _pieces(quotes.market, rows.times, np.asarray(terms.forward)[rows.members[:, 0]])
-        points, calls = (
-            np.log(cell_points(nodes)),
-            todays_options(nodes, 1.0 * (nodes == spot))[:, 0],
-        )
+        points, calls = np.log(cell_points(nodes)), todays_calls(nodes, spot)
         solver = solver or cheapest(lambda _: slice_workload(nodes.size))
         floor = np.asarray(VolScale.around(objective.values, terms).floor)
         is_early = 1 * (rows.times > 3 * np.r_[0, rows.times[:-1]])

@@ -22,6 +22,7 @@ from opjax.market import Market
 from opjax.models import Heston, LocalVol, StochasticLocalVol
 from opjax.pricing.level import levels
 from opjax.pricing.leverage import Periods, leverage_for
+from opjax.pricing.sweep_sizes import sweep_sizes
 from opjax.solvers import AbstractSolver
 from opjax.solvers.choice import SolverName
 
@@ -72,6 +73,11 @@ def _combined(
 @compiled()
 def _prices(pricer: SmilePricer, model: StochasticLocalVol) -> tuple[Array, SolverName | None]:
     return pricer.accurate(model)
+
+
+def check_leverage_size(start: Heston, leverage: LocalVol, settings: Settings) -> None:
+    """Refuse now what the last stage would refuse, whatever the `leverage`."""
+    sweep_sizes(_levered(start, 1.0, leverage), levels(settings.resolution, settings.solver)[-1])
 
 
 def with_stochastic_vol(

@@ -13,9 +13,9 @@ from jaxtyping import ArrayLike, Float
 
 from opjax._fields import check_tree, is_traced
 from opjax.black import black_price, implied_vol
-from opjax.calibration._american import fit_as_american
+from opjax.calibration._american import check_american_size, fit_as_american
 from opjax.calibration._diagnosis import is_exact
-from opjax.calibration._joint import Joint
+from opjax.calibration._joint import USUAL_RESOLUTION, Joint
 from opjax.calibration._objective import (
     LOSSES,
     BlackTerms,
@@ -29,12 +29,17 @@ from opjax.calibration._progress import progress_bar
 from opjax.calibration._setup import Settings, in_current_precision, problem_for, solve
 from opjax.calibration._solution import Solution
 from opjax.calibration._start import Start, starting_point
-from opjax.calibration._stochastic_local_vol import Stages, local_vol_settings, with_stochastic_vol
+from opjax.calibration._stochastic_local_vol import (
+    Stages,
+    check_leverage_size,
+    local_vol_settings,
+    with_stochastic_vol,
+)
 from opjax.calibration.fit import Fit
 from opjax.calibration.quotes import Quotes
 from opjax.calibration.targets import Targets
 from opjax.contracts import European
-from opjax.errors import OpjaxError
+from opjax.errors import LimitError, OpjaxError
 from opjax.models import Heston, LocalVol
 from opjax.models.base import AbstractModel
 from opjax.models.hybrid import Hybrid
@@ -45,6 +50,7 @@ from opjax.solvers import AbstractSolver
 from opjax.solvers.choice import check_solver
 
 _GAUSS_NEWTON_STEPS, _OPTAX_STEPS = 200, 1_000
+_MOST_STARTS = 10_000  # each is a whole search, so more would take days
 _LBFGS_MEMORY = 100  # past steps: they cost nothing beside a gradient through the prices
 
 
@@ -104,9 +110,11 @@ def calibrate(
     with jax.enable_x64(True):
         model, data = in_current_precision((model, quotes))
         start = starting_point(model, data, fixed, mixing)
-        _check_pairing(start.model or LocalVol([1.0], [1.0], [[1.0]]), data, resolution)  # type: ignore[arg-type]
+        _check_pairing(start.model or _any_local_vol(), data, resolution)
         weights = absolute_weights(data, weights)
         settings = Settings(weights, loss, smoothing, start.fixed, resolution, solver)
+        if resolution > USUAL_RESOLUTION and isinstance(data, Quotes):
+            _check_later_stages(start, data, settings)
         solution, premiums, net_vols, stages = _search(
             start, data, settings, optimizer, max_steps, starts, progress
         )
@@ -123,6 +131,22 @@ def calibrate(
     for warning in fit.summary()["warnings"]:
         warnings.warn(warning, stacklevel=2)
     return fit
+
+
+def _any_local_vol() -> LocalVol:
+    """One to stand for that which is yet to be fitted."""
+    return LocalVol([1.0], [1.0], [[1.0]])  # type: ignore[arg-type]
+
+
+def _check_later_stages(start: Start, quotes: Quotes, settings: Settings) -> None:
+    """They may be too large where the first is not, and that one may take hours."""
+    first = start.model
+    if start.mixing is not None:
+        assert isinstance(start.model, Heston)
+        check_leverage_size(start.model, _any_local_vol(), settings)
+        first = None
+    if quotes.exercise == "american":
+        check_american_size(first or _any_local_vol(), quotes, settings)
 
 
 def _search(
@@ -183,6 +207,8 @@ def _check_options(optimizer: Any, loss: Any, smoothing: Any, **counts: Any) -> 
     for name, value in counts.items():
         if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < 1:
             raise OpjaxError(f"`{name}` must be a whole number of 1 or more, but is {value!r}")
+    if counts["starts"] > _MOST_STARTS:
+        raise LimitError(f"`starts` is over the limit of {_MOST_STARTS:,}; lower it")
 
 
 def _check_inputs(model: Any, quotes: Any) -> None:

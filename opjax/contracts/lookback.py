@@ -17,6 +17,7 @@ from opjax.contracts.schedule import Schedule, Window, is_open, opening, schedul
 from opjax.contracts.settlement import lag_field
 from opjax.contracts.sums import AbstractComposed, Pricer
 from opjax.contracts.terms import Event, State, Terms, Values
+from opjax.errors import check_size
 from opjax.lattice.richardson import LevelPrice
 from opjax.market import Market
 
@@ -128,7 +129,9 @@ class Lookback(AbstractComposed):
             passed = self._farther(states, record)
             return (states[1:] + states[:-1]) / 2, jnp.diff(passed), 0.0
         down, up, width = pricer.reach(self.expiry)
-        points, weights = np.polynomial.legendre.leggauss(4 + 4 * pricer.detail)
+        count = 4 + 4 * pricer.detail  # Gauss's points are the eigenvalues of a matrix
+        check_size("the rule over the extreme", (2, count, count), "lower `resolution`")
+        points, weights = np.polynomial.legendre.leggauss(count)
         record, span = jnp.maximum(record, 1e-30), jnp.arcsinh((up if sign > 0 else down) / width)
         angles, steps = span * (points + 1) / 2, span * weights / 2
         if (

@@ -21,6 +21,17 @@ from opjax.propagators.squaring import product
 
 _CHAIN_CELLS = 16  # of a factor's chain, for each unit of detail
 _THINNING = 16  # frequencies for each block of that chain
+_WAVE_DOUBLES = 32  # for each frequency: a few complex arrays, and the compiler's copies of them
+
+
+def check_waves(count: int, few: int = 0) -> None:
+    """Refuse too long a series, whose transform may be interpolated from a `few` frequencies."""
+    check_size("the Fourier series", (_WAVE_DOUBLES + 2 * few, count), "lower `resolution`")
+
+
+def _check_blocks(frequencies: int, size: int) -> None:
+    """Due before frequencies are thinned too, since that takes their number squared."""
+    check_size("the blocks", (4, frequencies, size, size), "lower `resolution`")
 
 
 def propagated(
@@ -37,7 +48,7 @@ def propagated(
     With `uppers`, the grid of each frequency ends at its own.
     """
     size, columns = values.shape
-    check_size("the blocks", (4, z.size, size, size), "lower `resolution`")
+    _check_blocks(z.size, size)
     is_banded = grid is not None and dynamics.has_factor and grid.core is None
     # A wave has no kink, but a high one is as stiff. A draft's few nodes err more than that.
     shape = {"blocks": z.size, "is_dense": not is_banded, "columns": columns}
@@ -69,8 +80,10 @@ def chain_moments(
     """E (S / forward)^z under no second factor, a few regimes, or a factor's chain."""
     grid = chain_grid(dynamics, expiry, _CHAIN_CELLS * level.detail + 1, level)
     start, z = dynamics.regime_start(grid), series.exponents
+    few = series.count // _THINNING if dynamics.has_factor else series.count
+    _check_blocks(few, start.size)
     if dynamics.has_factor:
-        picked, interpolation = geometric_thinning(series.count, series.count // _THINNING)
+        picked, interpolation = geometric_thinning(series.count, few)
         z = z[0] + (z[1] - z[0]) * picked.astype(complex)
     moments = propagated(dynamics, z, grid, periods, jnp.ones((start.size, 1)), level)[..., 0]
     moments = jnp.sum(moments * as_complex(start)[None], axis=1)
@@ -95,6 +108,8 @@ def collocated_moments(
     A high frequency is damped on paths where the factor is high, so its grid can stop short of
     them. Finer levels allow more damping, both there and at the highest frequency.
     """
+    few, count = 8 * level.detail + (0 if level.is_draft else 8), 4 * level.detail + 4
+    _check_blocks(few, count)
     depth = 3 + 1.5 * level.size + np.log2(level.resolution)
     factor, life = jax.lax.stop_gradient((dynamics.today.regimes, expiry + 1e-12))
     mean, reach = dynamics.reach(expiry, 0.0), dynamics.reach(expiry, 0.5 * depth + 0.75)
@@ -115,13 +130,11 @@ def collocated_moments(
     least = damping(lowest + (factor.start_state() - lowest) * probes)[-1] + staying + 1e-12
     top = jnp.hypot(np.sqrt(4 * depth) / deviation, 2 * depth / least)
     top = jnp.minimum(top, series.frequencies[-1])
-    few = 8 * level.detail + (0 if level.is_draft else 8)
     waves, interpolation = gauss_thinning(series.frequencies, few, 3 / deviation, top)
 
     above = mean.upper + (reach.upper - mean.upper) * probes
     uppers = jnp.interp(depth / waves, damping(factor.state_at(above)), above)
     # The value is about exponential in the factor, for which unstretched nodes are best.
-    count = 4 * level.detail + 4
     grid = FactorGrid(reach, count, None if level.is_draft else np.inf)
     z = series.tilt - 1j * as_complex(waves)
     moments = propagated(dynamics, z, grid, periods, jnp.ones((count, 1)), level, uppers)[..., 0]

@@ -82,7 +82,8 @@ def _seeing_shocks(model: CreditPool, tranche: Tranche, trees: ShockDate, level:
 def _seeing_defaults(model: CreditPool, tranche: Tranche, trees: ShockDate) -> Observed:
     """The state is the node and the count of defaults: all there is to know of identical names."""
     dates, names, nodes = trees.hazards.shape
-    check_size("the shocks' kernels", (4, nodes, names, names), 'set rule="lower_bound"')
+    remedy = 'set rule="lower_bound", or lower `resolution`'
+    check_size("the shocks' kernels", (4, nodes, names, names), remedy)
     pool_loss = jnp.mean(1 - model.recovery) * np.arange(names + 1.0) / names
     loss = (pool_loss - tranche.attachment) / (tranche.detachment - tranche.attachment)
     loss = jnp.clip(loss, 0, 1)
@@ -108,6 +109,7 @@ def _right_to_cancel(
     """Today's value of the right, for each unit of notional."""
     tranche, shocks, nodes = contract.tranche, model.shocks, SHOCK_NODES * level.detail
     assert shocks is not None
+    check_size("the kernel of the shock tree", (4, nodes, nodes), "lower `resolution`")
     times, is_date = _times(contract, now, level)
     trees = jax.vmap(lambda time: model.shock_date(now, time, nodes))(times)
     if contract.rule == "optimal":

@@ -145,7 +145,7 @@ def spot_chain(
     nodes = anchor * jnp.exp(logs)
     start, is_dense = dynamics.regime_start(grid), dynamics.has_dense_jumps
     shape = (8, start.size, nodes.size, nodes.size if is_dense else 3)
-    check_size("the generator", shape, "lower `resolution`, or loosen `tolerance`")
+    check_size("the generator", shape, "lower `resolution`")
 
     def dense_jumps(time: ArrayLike) -> Array | None:
         work = level.workload(

@@ -18,6 +18,7 @@ from opjax._promotion import broadcasting, mixing_complex
 from opjax.black import black_price
 from opjax.models.dynamics import Dynamics
 from opjax.paths.series import FourierSeries, fixed_thinning
+from opjax.pricing.blocks import check_waves
 from opjax.pricing.cumulants import diffusion_cumulants, jump_cumulants, real_cumulants
 from opjax.pricing.level import Level
 from opjax.propagators.squaring import product
@@ -60,7 +61,9 @@ def _sizes(dynamics: Dynamics, level: Level, is_single: bool) -> Sizes:
     if is_single:
         depth, noise = 20.0, 3e-6
     steps = tuple(level.resolution * n for n in runs)
-    return Sizes(scale * count, order, few + 16 * (level.resolution - 1), steps, depth, noise)
+    waves, few = scale * count, few + 16 * (level.resolution - 1)
+    check_waves(waves, few if dynamics.has_factor else 0)
+    return Sizes(waves, order, few, steps, depth, noise)
 
 
 class Ladder(NamedTuple):

@@ -28,11 +28,20 @@ def option_payoffs(levels: Any) -> Float[Array, "levels strikes 2"]:
     return (gains + abs(gains)) / 2
 
 
+def _kinks(strikes: Any, weights: Any) -> Any:
+    inner = np.arange(1, strikes.size - 1)[np.r_[0, : strikes.size - 2, -1]]
+    return weights * (strikes[inner + 1] - strikes[inner - 1]) / 24
+
+
 def todays_options(strikes: Any, weights: Any) -> Options:
     """The payoffs of a spot with these `weights` on the strikes, less the error of their kinks."""
-    inner = np.arange(1, strikes.size - 1)[np.r_[0, : strikes.size - 2, -1]]
-    kinks = weights * (strikes[inner + 1] - strikes[inner - 1]) / 24
-    return (weights[:, None, None] * option_payoffs(strikes)).sum(axis=0) + kinks[:, None]
+    payoffs = (weights[:, None, None] * option_payoffs(strikes)).sum(axis=0)
+    return payoffs + _kinks(strikes, weights)[:, None]
+
+
+def todays_calls(strikes: Float[np.ndarray, " n"], spot: float) -> Float[np.ndarray, " n"]:
+    """The calls of `todays_options` for a spot on one of the strikes, with no matrix of payoffs."""
+    return np.maximum(spot - strikes, 0) + _kinks(strikes, strikes == spot)
 
 
 def cell_slowness(

@@ -17,7 +17,7 @@ from opjax.models.regimes import Regimes
 from opjax.models.spread import spread_of
 from opjax.paths.cusp import Cusp
 from opjax.paths.series import FourierSeries
-from opjax.pricing.blocks import chain_moments, collocated_moments
+from opjax.pricing.blocks import chain_moments, check_waves, collocated_moments
 from opjax.pricing.level import Level
 
 # Frequencies for each unit of detail. Jumps leave a cusp in the law, and a vol that nears zero a
@@ -71,6 +71,7 @@ class SpotLaw:
         has_cusp = is_antiperiodic and not level.is_draft and dynamics.is_pure_jump
         count //= 2 if has_cusp else 1
         count //= _DRAFT_THINNING if level.is_draft and count > 256 else 1
+        check_waves(count * level.solvers.finest // level.size)  # before coarser levels take room
         widen = 1 + 0.1 * level.size
         down, up = (widen * jnp.minimum(side, _WIDEST / 1.4) for side in (spread.down, spread.up))
         series = FourierSeries(down + up, count, 0.5, is_antiperiodic, order=24)

@@ -92,7 +92,7 @@ def hybrid_chain(
     spot = spot_chain(dynamics, near, horizon, terms.knock, level, alone, spread=spread)
     nodes = spot.nodes
     shape = (8, regimes, nodes.size, nodes.size if spot.is_dense else 3)
-    check_size("the generator", shape, "lower `resolution`, or loosen `tolerance`")
+    check_size("the generator", shape, "lower `resolution`")
 
     def generator(segment: Segments) -> Product:
         excess = (rates.short_rate(segment) - spot.short_rate(segment))[:, None]

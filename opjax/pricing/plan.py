@@ -86,6 +86,8 @@ def make_plan(
     if dates.is_even:
         segments = even_segments(terms.expiry, cuts, most_cuts)
     else:
+        # Merging compares every two cuts, in two bytes: a quarter of a double.
+        check_size("the segments of time", (most_cuts // 4, most_cuts), "lower `resolution`")
         due, breaks = jnp.asarray(cuts, float), dates.breaks
         if isinstance(model, AbstractRateModel) and _freezes_exactly(model, dates.is_continuous):
             due *= share_of_stretches(model, terms.expiry)

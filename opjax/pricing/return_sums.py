@@ -24,7 +24,7 @@ from opjax.models.spread import spread_of
 from opjax.paths.algebra import Algebra, Frequencies, Powers
 from opjax.paths.induction import backward_induction
 from opjax.paths.series import FourierSeries, geometric_thinning
-from opjax.pricing.blocks import propagated
+from opjax.pricing.blocks import check_waves, propagated
 from opjax.pricing.fourier import OVERSAMPLING
 from opjax.pricing.level import Level
 from opjax.pricing.sizes import chain_grid, collocation_grid
@@ -79,6 +79,8 @@ class _Returns:
         count = _PEAKED_FREQUENCIES if total.has_atoms and dynamics.has_factor else count
         count = _LONE_FREQUENCIES if total.uses_index and not is_plain else count
         down, up = ((1 + 0.1 * level.size) * side for side in (spread.down, spread.up))
+        few, finest = _BLOCKS * (parts.regimes is not None), level.solvers.finest * level.resolution
+        check_waves(count * finest, few * finest)
         series = FourierSeries(down + up, count * level.detail)
         logs = -down + (down + up) * np.linspace(0, 1, OVERSAMPLING * series.count, endpoint=False)
         turns, interpolation = series.turns, None

@@ -211,19 +211,24 @@ def refined(
 ) -> Valuation:
     """`result`, or that of a finer lattice if its error is above `tolerance`."""
     finest = MAX_REFINEMENT * resolution
+    cause = f"refining stops at a resolution of {finest}"
     while result.error.max() > tolerance and resolution < finest:
         resolution *= 2
         try:
             finer = _valuation(model, contract, market, resolution, solver)
         except LimitError:
+            cause = "a finer lattice is too large"
             break
-        if not finer.error.max() < 2 * result.error.max():  # round-off has taken over
+        if not finer.error.max() < 2 * result.error.max():
+            cause = "round-off has taken over" + (
+                "" if result.error.itemsize > 4 else " in float32"
+            )
             break
         result = finer if np.isfinite(finer.price).all() else result
     if result.error.max() > tolerance:
         warnings.warn(
             f"the error estimate is {result.error.max():.1e}, above the tolerance {tolerance:.1e}; "
-            "raise `resolution`, use float64, or loosen `tolerance`",
+            f"{cause}, so loosen `tolerance`",
             stacklevel=3,
         )
     return result
