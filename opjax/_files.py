@@ -4,6 +4,7 @@ import codecs
 import os
 import secrets
 import shutil
+import stat
 import warnings
 from pathlib import Path
 
@@ -68,13 +69,31 @@ def decode(data: bytes, name: object, *, warn_of_guess: bool = False) -> str:
     return text
 
 
+def real_path(path: PathLike) -> Path:
+    """With `~` and links followed as far as they lead. Unlike `Path.resolve` it never fails."""
+    return Path(os.path.realpath(os.path.expanduser(path)))
+
+
+def writable_target(path: PathLike) -> Path:
+    """The file that writing to `path` would make or replace, unless that is sure to fail."""
+    try:
+        target = real_path(path)
+        is_regular = stat.S_ISREG(target.stat().st_mode)
+    except (FileNotFoundError, NotADirectoryError):
+        is_regular = True
+    except (OSError, ValueError) as error:
+        reason = getattr(error, "strerror", error)
+        raise OpjaxError(f"cannot write {path}: {reason}. Check the path") from None
+    if not is_regular:
+        raise OpjaxError(f"cannot write {path}: it is not a regular file. Name a file")
+    return target
+
+
 def write_atomically(path: PathLike, data: bytes) -> None:
     """Write beside the target and rename, so that a failure leaves the old file whole."""
-    target = Path(os.path.realpath(os.path.expanduser(path)))
+    target = writable_target(path)
     draft = target.parent / f".opjax-{secrets.token_hex(8)}.tmp"
     try:
-        if target.exists() and not target.is_file():
-            raise OpjaxError(f"cannot write {path}: it is not a regular file. Name a file")
         try:
             with open(draft, "xb") as file:
                 if target.exists():

@@ -11,7 +11,7 @@ import opjax as ox
 from opjax.calibration._parameters import labelled
 from opjax.calibration._swaption_vols import normal_vol_misses
 from opjax.cli._fits import Fitted, Flags, aligned, discounting, uncertainty
-from opjax.errors import OpjaxError
+from opjax.errors import LimitError, OpjaxError
 from opjax.io._day_tables import tenor_label, years_option
 from opjax.io._kinds import SWAPTIONS
 from opjax.io._swaption_files import SwaptionFile, swaption_file
@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 _STRIP_KAPPA = 0.03  # a strip is fitted exactly at any mean reversion, so it cannot tell one
 _EXACT_BP = 0.01
+_MOST_SIGMAS = 1_000  # the work of a search grows as their cube; monthly for 80 years is within it
 
 
 def fit_swaptions(file: Path, start: Any, flags: Flags, fixed: dict, search: dict) -> Fitted:
@@ -99,6 +100,10 @@ def _sigma_times(text: str | None, expiries: np.ndarray) -> list[float]:
     if text is None or text.lower() == "none":
         return expiries.tolist() if text is None else []
     times = sorted({years_option("sigma_times", part) for part in text.split(",")})
+    if len(times) > _MOST_SIGMAS:
+        raise LimitError(
+            f"--sigma-times has {len(times):,} times and the limit is {_MOST_SIGMAS:,}; use fewer"
+        )
     if len(times) > 1 and times[-2] >= expiries[-1]:
         raise OpjaxError(
             f"no swaption expires after {tenor_label(times[-2])}, so none can tell a later sigma; "
