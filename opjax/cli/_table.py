@@ -88,7 +88,8 @@ def _listed(items: Iterable[str]) -> str:
 
 
 def _renamed(names: Mapping[str, str]) -> str:
-    return _listed(old if old == new else f"{old[:60]} as {new[:60]}" for old, new in names.items())
+    pairs = ((_tag(old), _tag(new)) for old, new in names.items())
+    return _listed(old if old == new else f"{old} as {new}" for old, new in pairs)
 
 
 def _row_counts(counts: Mapping[str, int]) -> str:

@@ -47,6 +47,8 @@ def text_reader(cells: Iterable[Any], delimiter: str) -> TextReader:
 
     @functools.lru_cache(_MOST_REMEMBERED)
     def scalar(cell: str, where: str) -> Any:
+        if cell.endswith("-") and is_number(cell[:-1]):  # as accounting systems write it
+            cell = f"-{cell[:-1]}"
         if is_number(cell):
             if (number := read_number(cell, mark, where)) is None:
                 raise OpjaxError(f"{where}: write {cell[:40]!r} with {mark!r} as its decimal mark")
@@ -178,6 +180,7 @@ def row_entry(
                 reading.doubt(f"{column.header} has no header, and is only carried", entry.id)
         elif not is_blank(cell):
             terms.append((column, cell))
+            reading.read_headers.add(column.header)
     try:
         _check_whole(cells, header)
         for column, cell in terms:

@@ -63,6 +63,7 @@ class Reading:
     is_table: bool = True
     roles: dict[str, str] = dataclasses.field(default_factory=dict)  # by header
     carried: dict[str, str] = dataclasses.field(default_factory=dict)  # output names, by header
+    read_headers: set[str] = dataclasses.field(default_factory=set)  # with a cell read as a field
     types: collections.Counter[str] = dataclasses.field(default_factory=collections.Counter)
     dates: set[str] = dataclasses.field(default_factory=set)
     passed_over: collections.Counter[str] = dataclasses.field(default_factory=collections.Counter)

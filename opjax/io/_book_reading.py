@@ -38,9 +38,10 @@ def book_reading(
     with warnings.catch_warnings(record=True, action="default") as caught:
         trades, reading = read_book(path, Defaults(dating=dating, is_final=False))
     failed = [trade for trade in trades if isinstance(trade, FailedTrade)]
+    only_carried = reading.carried.keys() - reading.read_headers
     return {
         "layout": reading.layout,
-        "columns": reading.roles,
+        "columns": {name: role for name, role in reading.roles.items() if name not in only_carried},
         "carried": reading.carried,
         "trades": len(trades),
         "types": dict(reading.types.most_common()),

@@ -223,6 +223,7 @@ def _kind(cells: Cells, header: Header, shapes: set[str], sums: _Sums) -> str:
     if has_terms and any(path not in _SUMMED for path in values):
         return "trade"
     has_id = not _TOTAL.search(label) and label != "" and _shape(label) in shapes
+    has_id = has_id or bool(values and re.fullmatch(r"[^\s\d]++\d\S*", label))
     if has_id or (len(fields) < 2 and is_like_trade(cells)):
         return "trade"
     texts = [cell for cell in cells if isinstance(cell, str) and cell]
@@ -235,7 +236,8 @@ def _kind(cells: Cells, header: Header, shapes: set[str], sums: _Sums) -> str:
         return "total"
     if has_terms and len(fields) + bool(label) > 1:
         return "trade"
-    if not re.search(r"\d", label) and sums.has(fields.get(QUANTITY)):
+    may_be_sum = not label or (has_terms_only and not re.search(r"\d", label))
+    if may_be_sum and sums.has(fields.get(QUANTITY)):
         return "total"
     if len(values) > 2 or is_error_value(label):
         return "trade"

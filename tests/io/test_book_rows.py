@@ -126,6 +126,7 @@ def test_python_callers_are_warned_of_a_total(write):
         ("A3,4,,put,45,0.5", "A3", "no `type`"),
         ("Total,4,,put,45,0.5", "Total", "no `type`"),
         ("TOTAL-RETURN-1,4", "TOTAL-RETURN-1", "no `type`"),
+        ("hedge,3,,,45,0.5", "hedge", "no `type`"),
         ("A3,3", "A3", "no `type`"),
         ("A3", "A3", "no `type`"),
         (",11", "row 3", "no `type`"),

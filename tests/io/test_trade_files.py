@@ -133,6 +133,7 @@ b,Bermudan,put,950,1Y,"[0.5]",
         "\ufeffMy book\n\n" + TABLE.replace("-2000", '"-2,000"') + ",,,\n",
         TABLE.replace(",", ";").replace("1000.5", "1.000,5").replace("-2000", "-2.000"),
         TABLE.replace(",", "\t").replace("2024-07-19", "19/07/2024"),
+        TABLE.replace("-2000", "2000-"),
         None,
     ],
 )
