@@ -78,9 +78,11 @@ def _given(chain: Chain, name: str, times: PerExpiry) -> PerExpiry | None:
     known = np.isfinite(chain[name]) if name in chain else np.zeros(0, bool)
     if not known.any():
         return None
-    expiry, values = chain["expiry"][known], chain[name][known]
-    stated = np.unique(expiry)
-    return np.interp(times, stated, [np.median(values[expiry == time]) for time in stated])
+    order = np.argsort(chain["expiry"][known], kind="stable")
+    stated, starts = np.unique(chain["expiry"][known][order], return_index=True)
+    return np.interp(
+        times, stated, [*map(np.median, np.split(chain[name][known][order], starts[1:]))]
+    )
 
 
 def _noise(chain: Chain, rows: Int[np.ndarray, "2 pairs"]) -> Float[np.ndarray, " pairs"]:
@@ -96,16 +98,21 @@ def _pairs(chain: Chain, rows: Int[np.ndarray, "2 pairs"]) -> Pairs:
     return Pairs(chain["strike"][rows[0]], call, put, _noise(chain, rows))
 
 
-def _match(chain: Chain, times: PerExpiry, usable: Bool[np.ndarray, " quotes"] | bool) -> Matches:
-    matches = {}
-    for position, time in enumerate(times):
-        here = (chain["expiry"] == time) & usable
-        calls, puts = (np.flatnonzero(here & (chain["side"] == side)) for side in (1, -1))
+def _match(chain: Chain, usable: Bool[np.ndarray, " quotes"] | bool) -> Matches:
+    matches, sides = {}, np.where(usable, chain["side"], 0)
+    for position, own in enumerate(chain.smiles()):
+        calls, puts = (own.start + np.flatnonzero(sides[own] == side) for side in (1, -1))
         _, i, j = np.intersect1d(chain["strike"][calls], chain["strike"][puts], return_indices=True)
         if i.size:
             rows = np.stack([calls[i], puts[j]])
             matches[position] = rows[:, near_the_money(_pairs(chain, rows))]
     return matches
+
+
+def matched_pairs(chain: Chain) -> dict[int, Pairs]:
+    """The calls and puts near the money, by their expiry's position in a sorted chain."""
+    matches = {} if "vol" in chain else _match(chain, True)
+    return {at: _pairs(chain, rows) for at, rows in matches.items()}
 
 
 def _solve(
@@ -121,6 +128,8 @@ def _solve(
         raise OpjaxError(
             "too few strikes have both a call and a put to imply rates from parity; give `rate` "
             "and `spot`, and `dividend_yield` unless it is 0"
+            if forward is None
+            else "too few strikes have both a call and a put to imply rates; give `rate`"
         )
     if rate is None:
         warnings.warn("the quotes give no interest rate, so 0 is used; set `rate`", stacklevel=2)
@@ -152,7 +161,7 @@ def _solve(
         if front is not None and chain.dividends is not None:
             check_dividends(chain.dividends, spot, times, rate)
             paid = np.log(spot / front.prepaid[0])
-        if spot == chain.spot and abs(paid) > 0.2 + 0.5 * times[at[0]]:
+        if spot == chain.spot and abs(paid) > 0.2 + 0.5 * times[at[0]] + chain.on_futures:
             raise OpjaxError(
                 f"spot is {spot:g} but the nearest forward is {known[at[0]]:g}; correct `spot`"
                 f"{'' if chain.dividends is None else ' or `dividends`'}, or set `strike_unit` if "
@@ -188,7 +197,7 @@ def _american_solver(chain: Chain, start: Carry) -> Solver | None:
     """Gauss-Newton steps from `start`, and on each later call from the last answer."""
     times, carry = start.times, start
     is_live = ~is_exercised(chain, start.options(chain), start.market())
-    matches = {at: _thinned(rows) for at, rows in _match(chain, times, is_live).items()}
+    matches = {at: _thinned(rows) for at, rows in _match(chain, is_live).items()}
     if not matches:
         return None
     rows = np.hstack(list(matches.values()))
@@ -215,16 +224,15 @@ def _american_solver(chain: Chain, start: Carry) -> Solver | None:
     return solve
 
 
-def find_carry(chain: Chain) -> Carry:
+def find_carry(chain: Chain, pairs: dict[int, Pairs]) -> Carry:
     """The carry from the chain's spot, unless that is the source's and is out of step."""
     times = np.unique(chain["expiry"])
-    matches = {} if "vol" in chain else _match(chain, times, True)
-    pairs = {at: _pairs(chain, rows) for at, rows in matches.items()}
     solve: Solver = functools.partial(_solve, chain, times, pairs)
-    if chain.exercise == "american" and matches:
+    if chain.exercise == "american" and pairs and not chain.on_futures:
         solve = _american_solver(chain, solve(chain.spot)[0]) or solve
     carry, front = solve(chain.spot)
-    if chain.spot and front and should_replace(chain.spot, chain.is_users_spot, front):
+    spot = None if chain.on_futures else chain.spot  # futures owe nothing to spot
+    if spot and front and should_replace(spot, chain.is_users_spot, front):
         carry = solve(None)[0]
     warn_if_too_large(chain.dividends, carry.spot, times, carry.yields)
     return carry

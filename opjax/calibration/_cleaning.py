@@ -1,5 +1,6 @@
 """From a raw chain to `Quotes`, counting every quote that is left out."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -7,20 +8,25 @@ from jaxtyping import Bool
 
 from opjax.black import black_price, implied_vol
 from opjax.calibration._arbitrage import arbitrageable
-from opjax.calibration._carry import Carry, find_carry
+from opjax.calibration._carry import Carry, find_carry, matched_pairs
 from opjax.calibration._chain import Chain, Column
+from opjax.calibration._deltas import strikes_at_deltas
 from opjax.calibration._early_exercise import is_exercised, net_vols, premium_at
+from opjax.calibration._plausibility import check_forwards_are_known, check_prices, check_result
+from opjax.calibration._reading import reading_of
 from opjax.calibration.quotes import Quotes
 from opjax.errors import LimitError
+from opjax.market import Market
 
 MAX_EXPIRIES = 1_000
-MAX_QUOTES_PER_EXPIRY = 5_000
+MAX_QUOTES_PER_EXPIRY = 10_000
 STALE_DAYS = 5
 # Quotes without a spread count as arbitrage only if moving each by this much vol cannot mend it.
 VOL_SLACK = 0.01
 # Vendors write 0, 1e-5 or the like where their own inversion failed.
 PLACEHOLDER_VOL = 1e-4
 _DEEP = 0.5  # the share of a price that is exercise value
+_MANY_REPEATS = 0.2  # of the quotes
 
 
 def _drop_unusable(chain: Chain) -> None:
@@ -34,7 +40,9 @@ def _drop_unusable(chain: Chain) -> None:
         chain.columns["price"] = (chain["bid"] + chain["ask"]) / 2
     else:
         chain.drop("missing", ~(chain[level] > (PLACEHOLDER_VOL if level == "vol" else 0)))
-    counts = np.unique(chain["expiry"], return_counts=True)[1]
+    terms = chain["strike"] * np.where(chain["side"] < 0, -1, 1)
+    terms = chain["delta"] if "delta" in chain else terms
+    counts = np.unique(np.unique(chain["expiry"] + 1j * terms).real, return_counts=True)[1]
     if counts.size > MAX_EXPIRIES or counts.max() > MAX_QUOTES_PER_EXPIRY:
         raise LimitError(
             f"there are {counts.size:,} expiries with up to {counts.max():,} quotes each; the "
@@ -47,6 +55,55 @@ def _sort_and_drop_repeats(chain: Chain, keys: tuple[str, ...], rank: Column) ->
     chain.take(np.lexsort([rank, *(chain[key] for key in reversed(keys))]))
     repeats = np.all([np.diff(chain[key]) == 0 for key in keys], axis=0)
     chain.drop("duplicate", np.append(False, repeats))
+
+
+def _warn_of_rival_quotes(chain: Chain) -> None:
+    """Many options with two prices each are two chains in one table."""
+    keys = ["expiry", "side", "delta" if "delta" in chain else "strike"]
+    level = chain["vol" if "vol" in chain else "price"]
+    order = np.lexsort([level, *(chain[key] for key in keys)])
+    is_repeat = np.all([np.diff(chain[key][order]) == 0 for key in keys], axis=0)
+    rivals = np.count_nonzero(is_repeat & (np.diff(level[order]) > 0))
+    if rivals > max(2, _MANY_REPEATS * level.size):
+        warnings.warn(
+            f"{rivals:,} of {level.size:,} quotes repeat another's option at another price, and "
+            "are dropped. If they are of another date, expiry or underlying, keep the rows of one",
+            stacklevel=4,
+        )
+
+
+def _settle_strikes(chain: Chain, carry: Carry) -> None:
+    if "delta" in chain:
+        chain.columns["strike"] = strikes_at_deltas(chain, carry.spot)
+        chain.drop("no_strike", np.isnan(chain["strike"]))
+    elif "moneyness" in chain:
+        chain.columns["strike"] = chain["moneyness"] * chain["forward"]
+
+
+def _remove_premiums_on_futures(chain: Chain, carry: Carry) -> None:
+    """Each expiry is exercised into a future of its own, which a model of spot does not have.
+
+    So the quotes are made European here, at a flat vol, and not by the model that is fitted.
+    """
+    if "rate" not in chain and "vol" not in chain:
+        message = "early exercise lowers the rates that American options on futures imply"
+        warnings.warn(message + "; give `rate`", stacklevel=4)
+    chain.exercise = "european"
+    if "vol" in chain:
+        return
+    _drop_in_the_money(chain, carry)
+    premium = np.zeros_like(chain["price"])
+    for own in chain.smiles():
+        options = carry.options(chain, own)
+        rate = -np.log(options.discount[0]) / options.expiry[0]
+        future = Market(options.forward[0], rate, rate)
+        vol = net_vols(chain["price"][own], options, future)
+        premium[own] = chain["price"][own] - np.asarray(black_price(vol, *options))
+    least = chain["bid"] if "bid" in chain else chain["price"]
+    is_spent = least <= np.maximum(chain["side"] * (chain["forward"] - chain["strike"]), premium)
+    for name in {"price", "bid", "ask"} & {*chain.columns}:
+        chain.columns[name] = chain[name] - np.nan_to_num(premium)
+    chain.drop("exercised", is_spent | np.isnan(premium))
 
 
 def _terms(chain: Chain) -> tuple[Column, Column, Column, Bool[np.ndarray, " quotes"], Column]:
@@ -81,10 +138,14 @@ def _is_in_the_money(chain: Chain, carry: Carry) -> Bool[np.ndarray, " quotes"]:
     return chain["side"] != side
 
 
-def _invert_prices(chain: Chain, carry: Carry) -> None:
+def _drop_in_the_money(chain: Chain, carry: Carry) -> None:
     # An expiry quoted on one side only needs its in-the-money quotes to cover the smile.
     two_sided = np.intersect1d(*(chain["expiry"][chain["side"] == side] for side in (1, -1)))
     chain.drop("in_the_money", _is_in_the_money(chain, carry) & np.isin(chain["expiry"], two_sided))
+
+
+def _invert_prices(chain: Chain, carry: Carry) -> None:
+    _drop_in_the_money(chain, carry)
     if chain.exercise == "american":
         market = carry.market()
         chain.drop("exercised", is_exercised(chain, carry.options(chain), market))
@@ -115,16 +176,25 @@ def _drop_arbitrage(chain: Chain) -> None:
 def clean(chain: Chain) -> Quotes:
     """Keep the quotes that a model can be asked to fit. This uses up `chain`."""
     _drop_unusable(chain)
-    if "vol" not in chain:
+    _warn_of_rival_quotes(chain)
+    if from_prices := "vol" not in chain:
         spread = chain["ask"] - chain["bid"] if "bid" in chain else np.zeros_like(chain["price"])
         _sort_and_drop_repeats(chain, ("expiry", "strike", "side"), spread)
-    carry = find_carry(chain)
+    pairs, style = matched_pairs(chain), chain.exercise
+    carry = find_carry(chain, pairs)
+    check_forwards_are_known(chain, carry, pairs)
     chain.columns["forward"], chain.columns["discount"] = carry.at(chain["expiry"])
-    if "vol" in chain:
-        _price_vols(chain, carry)
-    else:
+    if from_prices:
+        check_prices(chain, carry, pairs)
+    if chain.on_futures and style == "american":
+        _remove_premiums_on_futures(chain, carry)
+    if from_prices:
         _invert_prices(chain, carry)
+    else:
+        _settle_strikes(chain, carry)
+        _price_vols(chain, carry)
     _drop_arbitrage(chain)
+    check_result(chain, carry, from_prices, bool(pairs))
     names = ("expiry", "strike", "price", "vol", "forward", "discount", "bid", "ask")
     arrays: dict[str, Any] = {name: chain.columns.get(name) for name in names}
     arrays["is_call"] = chain["side"] > 0
@@ -135,4 +205,5 @@ def clean(chain: Chain) -> Quotes:
         dropped=dict(sorted(chain.dropped.items())),
         date=chain.date,
         time=chain.time,
+        _reading=reading_of(chain, carry) | {"exercise": style},
     )

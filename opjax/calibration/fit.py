@@ -103,6 +103,7 @@ class Fit(Checked):
             inside = inside_spread(quotes, self.prices)
             share = None if inside is None else float(inside.mean())
             figures |= {"dropped": dict(quotes.dropped), "inside_spread": share}
+            figures |= {"reading": quotes.reading} if quotes.reading else {}
         figures |= dict(zip(names, errors, strict=True))
         unconverged = (
             f"the fit of {figures['model']} has not converged; raise `max_steps` or `resolution`, "

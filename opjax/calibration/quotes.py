@@ -1,6 +1,7 @@
 """Clean option quotes on one underlying, ready to be fitted."""
 
 import datetime
+import json
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
@@ -31,6 +32,19 @@ def _as_flags(value: Any) -> Array:
 
 def _flags() -> Any:
     return eqx.field(converter=_as_flags)
+
+
+class _Remark:
+    """Plain values that ride on a pytree. All are equal, so none changes a tree's structure."""
+
+    def __init__(self, values: Any) -> None:
+        self.text: str = values.text if isinstance(values, _Remark) else json.dumps(values)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Remark)
+
+    def __hash__(self) -> int:
+        return 0
 
 
 class Quotes(Checked):
@@ -68,6 +82,20 @@ class Quotes(Checked):
     dropped: dict[str, int] = eqx.field(default_factory=dict)
     date: datetime.date | None = eqx.field(static=True, default=None)
     time: datetime.time | None = eqx.field(static=True, default=None)
+    _reading: Any = eqx.field(
+        static=True, default=None, converter=_Remark, repr=False, metadata={"remark": True}
+    )
+
+    @property
+    def reading(self) -> dict[str, Any] | None:
+        """How `read_quotes` read the source, as `opjax inspect --json` prints it, or else None.
+
+        That is the `layout`; the headers of each role in `columns`, and those `ignored`; the
+        `underlying`, and whether it is `on_futures`; the `valuation_time`; `spot` and `spot_from`;
+        `exercise` and `exercise_from`; the source's `units`; and the least and greatest of the
+        `expiries`, `rates`, `yields` and `atm_vols`.
+        """
+        return json.loads(self._reading.text)
 
     def field_rules(self) -> Iterator[Rule]:
         yield self.expiry.size > 0, "give at least one quote"

@@ -12,8 +12,9 @@ from opjax._programs.compiling import abandon_programs
 from opjax.cli._cache import cache
 from opjax.cli._calibrate import calibrate
 from opjax.cli._demo import demo
+from opjax.cli._inspect import inspect
 from opjax.cli._price import price
-from opjax.cli._setup import complain
+from opjax.cli._setup import complain, naming_system_errors
 from opjax.errors import OpjaxError
 
 __all__ = ["main"]
@@ -24,7 +25,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for _command in (demo, calibrate, price, cache):
+for _command in (demo, inspect, calibrate, price, cache):
     app.command()(_command)
 
 
@@ -50,7 +51,8 @@ def main(arguments: list[str] | None = None) -> None:
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: complain(f"warning: {message}")
         try:
-            app(arguments, prog_name="opjax")
+            with naming_system_errors():
+                app(arguments, prog_name="opjax")
         except OpjaxError as error:
             complain(f"error: {error}")
             sys.exit(2)

@@ -7,6 +7,8 @@ from typing import Annotated
 import typer
 
 from opjax.cli._calibrate import check_outputs, report, write_picture
+from opjax.cli._fits import aligned
+from opjax.cli._reading import quote_lines
 from opjax.cli._setup import complain, configure_jax
 from opjax.cli._table import print_table
 
@@ -25,6 +27,7 @@ def demo(
     with resources.as_file(resources.files("opjax") / "data" / "synthetic_chain.csv") as path:
         quotes = ox.read_quotes(path)
     print("A synthetic option chain (made by a model, not market data), fitted:\n", flush=True)
+    print(aligned(quote_lines(quotes)), end="\n\n", flush=True)
     fit = ox.calibrate(ox.LocalVol, quotes)
     print(report(fit), "\n\nPuts on that fit, with greeks per unit:\n")
     complain("Compiling the pricer, which takes longest the first time...")

@@ -44,6 +44,13 @@ def aligned(rows: list[tuple[str, str]]) -> str:
     return "\n".join(f"{name:<{width}}  {text}".rstrip() for name, text in rows)
 
 
+def check_curve_flags(flags: Flags) -> None:
+    for name in CURVE_FLAGS if "curve" not in flags else ():
+        if name in flags:
+            flag = "--" + name.replace("_", "-")
+            raise OpjaxError(f"{flag} describes a --curve; give one, or leave it out")
+
+
 def uncertainty(fit: "Fit", name: str) -> str:
     if name not in fit.standard_errors:
         return "fixed"

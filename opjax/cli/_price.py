@@ -65,7 +65,11 @@ def price(
     from opjax.risk.books import BookValues, book_rows, completed_book, rough_trades, tells_of_rough
 
     defaults = _defaults(fit)
-    dating = defaults.dating.overridden(valuation_date, day_count)
+    try:
+        dating = defaults.dating.overridden(valuation_date, day_count)
+    except OpjaxError as error:
+        message = str(error).replace("valuation_date", "--valuation-date")
+        raise OpjaxError(message.replace("day_count", "--day-count")) from None
     named = NamedFits.beside(trades)
     book, reading = read_book(trades, defaults._replace(dating=dating), named)
     check_writable([*named.paths], [csv])

@@ -5,29 +5,20 @@ import re
 from opjax._files import PathLike, decode, read_bytes
 from opjax.io._book_columns import TYPE, path_of
 from opjax.io._book_json import is_json
-from opjax.io._sheets import Sheet, _as_written, _from_text, read_sheets
+from opjax.io._sheets import Sheet, is_markup, read_sheets, text_sheet
 
 _HEAD = 100_000  # characters within which a header is sought
 _NAMES_TYPE = re.compile(r"^(?!#\s|//).*\btype\b.*", re.I | re.M)
-_MARKUP = re.compile(r"\s*+(?:[<{]|\[\s*+[\[\]{\"\d-])")
 
 
 def _header_delimiter(text: str) -> str | None:
+    """The header shows it, which a few trades among many comments would not."""
     for line in _NAMES_TYPE.findall(text, 0, _HEAD):
         for mark in "\t;|,":
             paths = {path_of(cell.strip(' "')) for cell in line.split(mark)} - {()}
             if TYPE in paths and len(paths) > 2:
                 return mark
     return None
-
-
-def _sheet(text: str) -> Sheet:
-    """The header shows the delimiter, which a few trades among many comments would not."""
-    sheet = _from_text(text, _as_written)
-    if (mark := _header_delimiter(text)) in (None, sheet.delimiter):
-        return sheet
-    rows = _from_text(f"sep={mark}\n{text}", _as_written).rows[1:]
-    return Sheet("", [row._replace(number=row.number - 1) for row in rows], mark)
 
 
 def open_book(path: PathLike, *, warn_of_guess: bool) -> str | list[Sheet]:
@@ -38,4 +29,6 @@ def open_book(path: PathLike, *, warn_of_guess: bool) -> str | list[Sheet]:
     text = decode(data, path, warn_of_guess=warn_of_guess)
     if is_json(text):
         return text
-    return [] if _MARKUP.match(text) else [_sheet(text)]
+    if is_markup(text):
+        return []
+    return [text_sheet(text, verbatim=True, delimiter=_header_delimiter(text))]

@@ -71,6 +71,8 @@ def _encode_array(value: Any) -> dict[str, Any]:
 
 
 def _encode_field(field: dataclasses.Field, value: Any, where: str) -> Any:
+    if "remark" in field.metadata:
+        return value
     if value is not None and "schedule" in field.metadata:
         spec = value.spec()
         return spec if isinstance(spec, str | dict) else np.asarray(spec).tolist()
@@ -94,9 +96,10 @@ def encode(value: Any, where: str) -> Any:
     if registry().get(type(value).__name__) is type(value):
         if is_traced(value):
             raise OpjaxError(f"{where} holds traced values; save it outside jit, grad and vmap")
+        shown = {name.lstrip("_"): field for name, field in init_fields(type(value)).items()}
         fields = {
             name: _encode_field(field, getattr(value, name), f"{where}.{name}")
-            for name, field in init_fields(type(value)).items()
+            for name, field in shown.items()
             if not (getattr(value, name) is None and field.default is None)
         }
         return {"type": type(value).__name__, **fields}
@@ -189,6 +192,8 @@ def _with_ex_dates(value: Any, where: str, clock: Clock) -> Any:
 
 def _decode_field(field: dataclasses.Field, value: Any, where: str, clock: Clock | None) -> Any:
     meta = field.metadata
+    if "remark" in meta:
+        return value
     if "schedule" in meta:
         return _decode_schedule(value, where)
     if "options" in meta:

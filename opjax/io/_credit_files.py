@@ -26,7 +26,7 @@ from opjax.io._day_tables import (
     years_option,
 )
 from opjax.io._kinds import SPREADS, TRANCHES, layer_in
-from opjax.io._quote_files import _number_option
+from opjax.io._quote_options import number_option
 from opjax.io._table import Table
 from opjax.market import Curve, Market
 from opjax.models import CreditPool
@@ -108,9 +108,9 @@ def tranche_files(
 ) -> TrancheFiles:
     market = market_at(rate)
     if recovery is not None:
-        recovery = _number_option("recovery", recovery, -1e-300, 1, "a decimal such as 0.4")
+        recovery = number_option("recovery", recovery, -1e-300, 1, "a decimal such as 0.4")
     if running is not None:
-        running = _number_option("running", running, -1e-300, 0.5, "a decimal such as 0.01")
+        running = number_option("running", running, -1e-300, 0.5, "a decimal such as 0.01")
     listed = [] if tenor is None else tenor if isinstance(tenor, list | tuple) else [tenor]
     asked = sorted({years_option("tenor", each) for each in listed})
     with naming(source):

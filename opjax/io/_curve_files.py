@@ -21,7 +21,7 @@ from opjax.io._day_tables import (
     years_in,
 )
 from opjax.io._kinds import CURVE
-from opjax.io._quote_files import _check_choice
+from opjax.io._quote_options import check_choice
 from opjax.io._table import Table
 from opjax.market import Curve
 from opjax.pricing.curves import Legs, zero_rates
@@ -78,9 +78,9 @@ def read_curve(
 def curve_file(
     source: Any, spelling: Spelling, kind: str | None, unit: str | None, day_count: str | None
 ) -> CurveFile:
-    _check_choice("curve_type", kind, _TYPES)
-    _check_choice("curve_unit", unit, tuple(_UNITS))
-    _check_choice("day_count", day_count, ("ACT/360", "ACT/365F"))
+    check_choice("curve_type", kind, _TYPES)
+    check_choice("curve_unit", unit, tuple(_UNITS))
+    check_choice("day_count", day_count, ("ACT/360", "ACT/365F"))
     with naming(source):
         table = table_of(CURVE, source, spelling)
         if "tenor" not in table.columns:  # then its dates are maturities

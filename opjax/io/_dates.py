@@ -22,6 +22,12 @@ _CLOCK = re.compile(
 _WEEKDAY = re.compile(r"\b(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\b")
 _NUMERIC = re.compile(r"(\d{1,2})([-/. ]) ?(\d{1,2})\2 ?(\d{4}|\d\d)")
 _TENOR = re.compile(r"(\d+(?:[.,]\d+)?) ?(d|w|m|y)(?:ays?|eeks?|ks?|o|onths?|ears?|rs?)?", re.I)
+_OVERNIGHT = {"on": 1, "o/n": 1, "tn": 2, "t/n": 2, "sn": 3, "s/n": 3}  # days
+_IN_TEXT = re.compile(
+    r"(?<![\w.])(?:\d{1,4}([-/.])\d\d?\1\d{1,4}|20\d{6}|\d\d?[- ]?[a-z]{3,9}\.?[- ,]*\d{2,4}"
+    r"|[a-z]{3,9}\.? \d\d?(?:st|nd|rd|th)?,? +'?\d{2,4})(?![\d:])",
+    re.I,
+)
 _EXCEL_EPOCH = datetime.datetime(1899, 12, 30)
 
 
@@ -95,12 +101,29 @@ def is_date(cell: Cell) -> bool:
     return any(parse_moment(cell, day_first) for day_first in (True, False))
 
 
+def date_in(text: str) -> str | None:
+    """The first date within a line of text, as it is written there."""
+    start = 0
+    while found := _IN_TEXT.search(text, start):
+        if is_date(found[0]):
+            return found[0]
+        start = found.start() + 1
+    return None
+
+
 def tenor_years(cell: Cell) -> float | None:
-    """The years in a tenor such as 3M, or None if the cell is no tenor."""
-    if not (found := _TENOR.fullmatch(str(cell))):
+    """The years in a tenor such as 3M, 1Y6M or ON, or None if the cell is no tenor."""
+    if len(text := str(cell)) > 20:
         return None
-    unit = next(years for name, years in YEARS_IN.items() if name[0] == found[2].lower())
-    return float(found[1].replace(",", ".")) * unit
+    if text.lower() in _OVERNIGHT:
+        return _OVERNIGHT[text.lower()] / 365
+    total = 0.0
+    for part in re.split(r"(?<=[a-zA-Z])(?=\s*\d)", text):
+        if not (found := _TENOR.fullmatch(part.strip())):
+            return None
+        unit = next(years for name, years in YEARS_IN.items() if name[0] == found[2].lower())
+        total += float(found[1].replace(",", ".")) * unit
+    return total
 
 
 def is_tenor(cell: Cell) -> bool:
@@ -127,5 +150,6 @@ def as_moment(value: Any, name: str, day_first: bool | None = None) -> datetime.
     readings = {moment for order in orders if (moment := parse_moment(cell, order))}
     if len(readings) != 1:
         fault = "could have the day or the month first" if readings else "is not a date"
+        fault += " from 1900 to 2199" * bool(re.match(r"\d{4}-\d\d-\d\d", str(cell)))
         raise OpjaxError(f"{name}: {str(value)[:40]!r} {fault}; write it as YYYY-MM-DD")
     return readings.pop()

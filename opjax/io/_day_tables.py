@@ -17,8 +17,9 @@ from opjax.errors import OpjaxError
 from opjax.io import _kinds
 from opjax.io._dates import YEARS_IN, as_moment, is_date, tenor_years
 from opjax.io._numbers import is_number
-from opjax.io._quote_files import _check_choice, _keep_one_day, _number_option
+from opjax.io._quote_options import check_choice, rate_option
 from opjax.io._sheets import as_cell, read_sheets
+from opjax.io._snapshots import keep_one_day
 from opjax.io._table import Table
 from opjax.io._terms import MAX_YEARS, valuation_moment
 from opjax.market import Curve, Market
@@ -33,7 +34,6 @@ _LAYOUTS = {
     "and 'spread' or 'upfront'",
     _kinds.SPREADS: "a column 'name', and one for each tenor, such as '5Y'",
 }
-_OVERNIGHT = {"on": 1, "o/n": 1, "tn": 2, "t/n": 2, "sn": 3, "s/n": 3}  # days
 
 
 class Spelling(NamedTuple):
@@ -58,8 +58,8 @@ def naming(source: Any) -> Iterator[None]:
 
 def table_of(kind: str, source: Any, spelling: Spelling) -> Table:
     """The one table of `kind` in `source`, with all of its days."""
-    _check_choice("decimal", spelling.decimal, (".", ","))
-    _check_choice("day_first", spelling.day_first, (True, False))
+    check_choice("decimal", spelling.decimal, (".", ","))
+    check_choice("day_first", spelling.day_first, (True, False))
     sheets = read_sheets(source)
     names = [sheet.name for sheet in sheets]
     if spelling.sheet not in (None, *names):
@@ -73,16 +73,19 @@ def table_of(kind: str, source: Any, spelling: Spelling) -> Table:
         fault = f"holds {next(iter(found.values()))[0]}, not" if found else "was not recognized as"
         raise OpjaxError(f"the table {fault} {kind}; for that, give {_LAYOUTS[kind]}")
     (table,) = tables.values()
-    if table.unread:
-        raise OpjaxError(f"column {table.unread[0]!r} has the role of an earlier one; keep one")
+    if table.repeated:
+        raise OpjaxError(f"column {table.repeated[0]!r} has the role of an earlier one; keep one")
     table.decimal, table.day_first = spelling.decimal, spelling.day_first
+    for role in table.columns:
+        if role.startswith(("vol", "spread", "upfront", "index")):  # each is a quote of its own
+            table.leave_out_errors(role)
     return table
 
 
 def keep_day(table: Table, spelling: Spelling, kind: str) -> datetime.date | None:
     """Drops the rows of other days, and returns the day if it is known."""
     asked = None if spelling.date is None else as_moment(spelling.date, "`date`", table.day_first)
-    _keep_one_day(table, asked)
+    keep_one_day(table, asked)
     stated = valuation_moment(table)
     if asked and stated and asked.date() != stated.date():
         message = f"the table of {kind} is dated {stated.date()}, but is used for {asked.date()}"
@@ -111,25 +114,17 @@ def years_in(table: Table, role: str, today: datetime.date | None) -> Column:
         if moment and today:
             numbers[row] = year_fraction(today, moment.date(), "ACT/365F")
         elif np.isnan(numbers[row]):
-            numbers[row] = _tenor(str(cells[row]))
+            numbers[row] = tenor_years(cells[row]) or np.nan
         if not 0 <= numbers[row] <= MAX_YEARS:
             fault = f"is no time within {MAX_YEARS} years; write a tenor such as 6M or 10Y"
             raise table.refuse(role, cells[row], fault)
     return numbers
 
 
-def _tenor(text: str) -> float:
-    """The years in 3M, 1Y6M or ON, or NaN."""
-    if text.lower() in _OVERNIGHT:
-        return _OVERNIGHT[text.lower()] / 365
-    parts = [tenor_years(part.strip()) for part in re.split(r"(?<=[a-zA-Z])(?=\s*\d)", text)]
-    return np.nan if None in parts else sum(parts)  # type: ignore[arg-type]
-
-
 def years_option(name: str, value: Any) -> float:
     """A tenor such as "10Y", or a number of years."""
     cell = as_cell(value)
-    years = cell if isinstance(cell, float) else _tenor(str(cell))
+    years = cell if isinstance(cell, float) else tenor_years(cell) or np.nan
     if re.fullmatch(r"\d+\.?\d*", str(cell)):
         years = float(str(cell))
     if not 0 < years <= MAX_YEARS:
@@ -151,6 +146,4 @@ def is_marked(table: Table, role: str) -> bool:
 
 
 def market_at(rate: float | Curve) -> Market:
-    if not isinstance(rate, Curve):
-        rate = _number_option("rate", rate, -1, 1, "a decimal such as 0.03, or a Curve")
-    return Market(rate=rate)  # type: ignore[arg-type]
+    return Market(rate=rate_option("rate", rate))  # type: ignore[arg-type]

@@ -6,10 +6,10 @@ from typing import Any
 
 from opjax.errors import OpjaxError
 from opjax.io._dates import tenor_years
-from opjax.io._layouts import MAX_TITLE_ROWS, _body, find_table
+from opjax.io._layouts import MAX_TITLE_ROWS, find_table
 from opjax.io._numbers import is_number, parse_number
-from opjax.io._sheets import Cell, Sheet, read_sheets
-from opjax.io._table import Table
+from opjax.io._sheets import Cell, Sheet, is_error_value, read_sheets
+from opjax.io._table import Table, body_of
 
 OPTIONS, SWAPTIONS, CURVE = "option quotes", "swaption vols", "a curve"
 TRANCHES, SPREADS = "tranche quotes", "constituent spreads"
@@ -114,9 +114,9 @@ def _by_headers(sheet: Sheet, kind: str) -> Table | None:
         if len(roles) < 2 or not _IS_COMPLETE[kind](set(filter(None, roles))):
             continue
         below = [cell for row in sheet.rows[at + 1 : at + 2] for cell in row.cells[1:]]
-        if below and not any(is_number(cell) or tenor_years(cell) for cell in below):
+        if below and not any(is_number(c) or tenor_years(c) or is_error_value(c) for c in below):
             continue  # a title, with the header still to come
-        body, columns, headers, repeats = _body(header, sheet.rows[at + 1 :]), {}, {}, []
+        body, columns, headers, repeats = body_of(header, sheet.rows[at + 1 :]), {}, {}, []
         for position, role in enumerate(roles):
             if role in columns:
                 repeats.append(str(header.cells[position]))
@@ -176,9 +176,9 @@ def _grid(sheet: Sheet) -> Table | None:
         first = next((row.cells for row in sheet.rows[at + 1 :] if len(row.cells) > 1), [])
         if len(first) <= start + 1 or not _label_years(first[start]):
             continue
-        if not all(cell == "" or is_number(cell) for cell in first[start + 1 :]):
+        if not all(c == "" or is_number(c) or is_error_value(c) for c in first[start + 1 :]):
             continue
-        body = _body(header, sheet.rows[at + 1 :])
+        body = body_of(header, sheet.rows[at + 1 :])
         sides = [row.cells[start] for row in body]
         down = [years for cell in sides if (years := _label_years(cell))]
         runs_down = _expiries_run_down(corner, down, across)

@@ -82,8 +82,7 @@ def _as_written(value: Any) -> Cell:
 def _check_size(rows: int, cells: int) -> None:
     if rows > MAX_ROWS or cells > MAX_CELLS:
         raise LimitError(
-            f"the table is over the limit of {MAX_ROWS:,} rows or {MAX_CELLS:,} cells; split it, "
-            "or keep one day's quotes on one underlying"
+            f"the table is over the limit of {MAX_ROWS:,} rows or {MAX_CELLS:,} cells; split it"
         )
 
 
@@ -118,7 +117,7 @@ def _delimiter(text: str) -> str:
     if stated := re.match(r'"?sep=([\t;|,])"?\n', text):
         return stated[1]
     lines = [re.sub(r'"[^"]*"', "", line) for line in text[:20_000].split("\n")[:200]]
-    lines = [line for line in lines if line.strip()]
+    lines = [line for line in lines if re.search(r"\w", line)]
     for weight, marks in ((bool, _DELIMITERS), (len, _DELIMITERS), (bool, " ")):
         for mark in marks:
             share = sum(weight(line) for line in lines if mark in line)
@@ -127,10 +126,21 @@ def _delimiter(text: str) -> str:
     return ","
 
 
-def _from_text(text: str, read: Reader) -> Sheet:
-    if re.match(r"\s*(?:[<{]|\[\s*[\[\]{\"\d-])", text):
-        raise OpjaxError("this is markup or JSON, not a table; save the quotes as CSV or xlsx")
-    delimiter = _delimiter(text)
+def is_markup(text: str) -> bool:
+    """Whether `text` is HTML, XML or JSON. A table's headers may be in brackets too."""
+    return bool(re.match(r'\s*+(?:[<{]|\[\s*+[\[\]{"\d-])', text))
+
+
+def _swallows_rows(cell: Cell, delimiter: str, width: int) -> bool:
+    """Whether a quoted cell of several lines holds rows of the table, and not a note."""
+    lines = str(cell).split("\n")[1:]
+    return len(lines) > 1 and any(line.count(delimiter) >= max(width // 2, 1) for line in lines)
+
+
+def text_sheet(text: str, *, verbatim: bool = False, delimiter: str | None = None) -> Sheet:
+    if is_markup(text):
+        raise OpjaxError("this is markup or JSON, not a table; save it as CSV or xlsx")
+    read, delimiter = _as_written if verbatim else as_cell, delimiter or _delimiter(text)
     # Counted first, since cells take many times the memory of their text.
     lines = text.count("\n")
     filled = lines // 2 if lines <= MAX_ROWS else sum(1 for _ in re.finditer(r"\w[^\n]*", text))
@@ -140,8 +150,9 @@ def _from_text(text: str, read: Reader) -> Sheet:
         rows = _rows(reader, functools.lru_cache(_MOST_REMEMBERED)(read))
     except csv.Error as error:
         raise OpjaxError(f"row {reader.line_num}: {error}; look for an unclosed quote") from None
-    for row in rows if '"' in text else ():
-        if any(str(cell).count("\n") > 1 and delimiter in str(cell) for cell in row.cells):
+    width = max((len(row.cells) for row in rows[:100]), default=0)
+    for row in rows if reader.line_num > (rows[-1].number if rows else 0) else ():
+        if any(_swallows_rows(cell, delimiter, width) for cell in row.cells):
             raise OpjaxError(f"row {row.number} opens a quotation mark and never closes it")
     return Sheet("", rows, delimiter)
 
@@ -154,7 +165,7 @@ def _from_workbook(data: bytes, read: Reader) -> list[Sheet]:
             if sum(member.file_size for member in archive.infolist()) > MAX_FILE_BYTES:
                 raise LimitError(
                     f"the workbook unpacks to over the limit of {MAX_FILE_BYTES // 2**20} MiB; "
-                    "save the sheet of quotes alone"
+                    "save the one sheet alone"
                 )
         with warnings.catch_warnings(action="ignore"):
             book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
@@ -193,4 +204,4 @@ def read_sheets(source: Any, *, verbatim: bool = False) -> list[Sheet]:
         return _from_workbook(data, read)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise OpjaxError("this is an old or encrypted Excel file; save it as xlsx or CSV")
-    return [_from_text(decode(data, "the file"), read)]
+    return [text_sheet(decode(data, "the file"), verbatim=verbatim)]

@@ -24,7 +24,7 @@ from opjax.io._day_tables import (
     years_option,
 )
 from opjax.io._kinds import SWAPTIONS
-from opjax.io._quote_files import _check_choice
+from opjax.io._quote_options import check_choice
 from opjax.io._swaption_units import VOL_TYPES, VOL_UNITS, bare_vols, settled
 from opjax.io._table import Table
 from opjax.market import Curve, Market
@@ -92,8 +92,8 @@ def swaption_file(
     vol_unit: str | None,
     payments_per_year: int,
 ) -> SwaptionFile:
-    _check_choice("vol_type", vol_type, VOL_TYPES)
-    _check_choice("vol_unit", vol_unit, tuple(VOL_UNITS))
+    check_choice("vol_type", vol_type, VOL_TYPES)
+    check_choice("vol_unit", vol_unit, tuple(VOL_UNITS))
     if payments_per_year not in (1, 2, 4, 12):
         raise OpjaxError(f"`payments_per_year` must be 1, 2, 4 or 12, not {payments_per_year!r}")
     end = None if coterminal is None else years_option("coterminal", coterminal)

@@ -1,66 +1,43 @@
 """What each row of a table is an option on, and when: side, strike, expiry, valuation time."""
 
+import collections
 import datetime
 import re
-from collections.abc import Iterator
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
-from opjax.dates.clock import close_unless_timed, years_between
+from opjax.dates.clock import close_unless_timed, is_bare, years_between
 from opjax.errors import OpjaxError
-from opjax.io._dates import YEARS_IN, as_moment, is_date, is_tenor, tenor_years
-from opjax.io._listed import Symbol, last_trading_moment
-from opjax.io._numbers import decimal_mark, is_number, parse_number
+from opjax.io._dates import YEARS_IN, is_date, is_tenor, tenor_years
+from opjax.io._headers import TIMES, meaning
+from opjax.io._listed import OPEN, Symbol, last_trading_moment, settles_in_morning
+from opjax.io._numbers import is_number
 from opjax.io._sheets import Cell
 from opjax.io._table import Table
+from opjax.io._titles import listed_root, title_stamp
+from opjax.io._words import side_of
 
 Column = Float[np.ndarray, " rows"]
 Symbols = list[Symbol | None]
 
 MAX_YEARS = 100
 
-_SIDES = {"": np.nan} | dict.fromkeys(["call", "calls", "c", "ce"], 1.0)
-_SIDES |= dict.fromkeys(["put", "puts", "p", "pe"], -1.0)
-
-
-def _labelled(table: Table, labels: str) -> Iterator[list[Cell]]:
-    """What follows a label in the title rows, as in `Last: 4500`, nearest the header first."""
-    for row in reversed(table.titles):
-        for position, cell in enumerate(row.cells):
-            if found := re.fullmatch(rf"(?:{labels})\s*(?:[:=]\s*(.*))?", str(cell), re.I):
-                yield [c for c in (found[1], *row.cells[position + 1 :]) if c]
-
-
-def title_spot(table: Table) -> float | None:
-    candidates = [cells[0] for cells in _labelled(table, "last|spot|spot price") if cells]
-    for row in table.titles:
-        # Older CBOE files open with the name in brackets, the last price and the change.
-        if "symbol" in table and len(row.cells) == 3 and str(row.cells[0]).endswith(")"):
-            candidates.append(row.cells[1])
-    for cell in filter(is_number, candidates):
-        mark = decimal_mark([cell]) or table.decimal or decimal_mark(table.columns.get("bid", ()))
-        return parse_number(cell, mark or ".")
-    return None
-
-
-def _title_stamp(table: Table) -> datetime.datetime | None:
-    candidates = [str(row.cells[0]) for row in table.titles if " @ " in str(row.cells[0])]
-    for cells in _labelled(table, "date|as of|valuation date|quote date"):
-        # An unquoted stamp is split at its commas.
-        candidates += [" ".join(map(str, cells[:count])) for count in (3, 2, 1)]
-    stamp = next(filter(is_date, candidates), None)
-    return as_moment(stamp, "the date in the title", table.day_first) if stamp else None
+_SAME_EXPIRY = 0.6 / 365  # the hour of settlement moves an expiry by less
+_MORNING = ("am", "1", "1.0", "true", "y", "yes")
 
 
 def valuation_moment(table: Table, has_us_symbols: bool = False) -> datetime.datetime | None:
     """From a column, else the title, else the latest trade."""
     calendar = "NYSE" if has_us_symbols else "weekends"  # nothing else tells the exchange
     if "date" in table:
-        moments = {close_unless_timed(moment) for moment in table.moments("date") if moment}
-        return max(moments)
-    if stamp := _title_stamp(table):
-        is_download = "symbol" in table
+        moments = {moment for moment in table.moments("date") if moment}
+        hour = meaning(table.headers.get("bid", "")).snapshot  # as in `bid_1545`
+        if hour.isdigit() and all(map(is_bare, moments)):
+            moments = {day.replace(hour=int(hour[:2]), minute=int(hour[2:])) for day in moments}
+        return max(map(close_unless_timed, moments))
+    if stamp := title_stamp(table):
+        is_download = "symbol" in table or listed_root(table)
         return last_trading_moment(stamp, calendar) if is_download else close_unless_timed(stamp)
     if "last_trade" in table:
         trades = {moment for moment in table.moments("last_trade") if moment}
@@ -93,20 +70,49 @@ def _unit_in(header: str) -> str | None:
     return found and next(unit for unit in YEARS_IN if unit.startswith(found[1] or found[2]))
 
 
+def fill_expiry(table: Table, expiry: Cell | None) -> bool:
+    """Give `expiry` to every row, unless the table has its own. Returns whether it has."""
+    if any(role in table for role in (*TIMES, "tenor", "symbol")):
+        return True
+    if expiry is None:
+        raise OpjaxError(
+            "no column or title states an expiry; give `expiry`, or name its column in `columns`"
+        )
+    table.columns["expiry"], table.headers["expiry"] = [expiry] * len(table.row_numbers), "expiry"
+    return False
+
+
+def _with_hours(
+    table: Table, days: list[datetime.datetime | None]
+) -> list[datetime.datetime | None]:
+    """Dates of expiry, at the open where a column or the root says that they settle then."""
+    stated = table.columns.get("morning") or [""] * len(days)
+    roots = table.columns.get("root") or [listed_root(table) or ""] * len(days)
+    terms = [*zip(days, stated, roots, strict=True)]
+    timed: dict[tuple, datetime.datetime] = {}
+    for day, hour, root in set(terms):
+        if day and is_bare(day):
+            is_usual = hour == "" and settles_in_morning(str(root).upper(), day.date())
+            if is_usual or str(hour).lower() in _MORNING:
+                timed[day, hour, root] = datetime.datetime.combine(day.date(), OPEN)
+    return [timed.get(own, own[0]) for own in terms]
+
+
 def _column_years(
     table: Table, now: datetime.datetime | None, unit: str | None
 ) -> tuple[Column, bool]:
-    role = next((role for role in ("years", "expiry", "days") if role in table), None)
-    if role is None:
+    roles = [role for role in (*TIMES, "tenor") if role in table]
+    if not roles:
         raise OpjaxError("no row states an expiry; fill in that column, or set `columns`")
-    if role == "expiry" and now is None and "days" in table:
-        role = "days"
+    role = roles[roles[0] == "expiry" and now is None and len(roles) > 1]
+    table.ignore(*{*roles} - {role})
     cells = [cell for cell in dict.fromkeys(table.columns[role]) if cell != ""]
     if is_tenor(cells[0]):
         tenors = {cell: _tenor_years(table, role, cell) for cell in cells}
+        table.units["expiry"] = "tenors"
         return np.array([tenors.get(cell, np.nan) for cell in table.columns[role]]), False
     if is_date(cells[0]) or not is_number(cells[0]):
-        return _years_to(table.moments(role), now), True
+        return _years_to(_with_hours(table, table.moments(role)), now), True
     numbers = table.numbers(role)
     longest = np.nanmax(numbers)
     all_whole = not np.nansum(numbers % 1)
@@ -116,6 +122,7 @@ def _column_years(
             f"expiries run to {longest:g}, which could be days, weeks, months or years; set "
             "`expiry_unit` to one of those"
         )
+    table.units["expiry"] = unit or "years"
     return numbers * YEARS_IN[unit or "years"], False
 
 
@@ -126,10 +133,11 @@ def expiries(
 
     A symbol comes first, since only it tells the hour of settlement.
     """
-    has_column = any(role in table for role in ("years", "expiry", "days"))
+    has_column = any(role in table for role in (*TIMES, "tenor"))
+    table.units["expiry"] = "dates"
     years = np.full(len(symbols), np.nan)
     if any(symbols) and (now is not None or not has_column):
-        years = _years_to([symbol and symbol.settlement for symbol in symbols], now)
+        years = _years_to([symbol and symbol.settlement(now) for symbol in symbols], now)
     is_dated = not np.isnan(years).all()
     if not is_dated or (has_column and np.isnan(years).any()):
         stated, has_dates = _column_years(table, now, unit)
@@ -142,8 +150,33 @@ def expiries(
     return years, is_dated
 
 
-def _word(cell: Cell) -> str:
-    return str(cell).lower().removesuffix(".")
+def are_other_than(
+    wanted: Cell, years: Column, now: datetime.datetime | None, unit: str | None
+) -> Bool[np.ndarray, " rows"]:
+    """Which of the expiries in `years` are not the one that the user wants."""
+    table = Table({"expiry": [wanted]}, {"expiry": "expiry"}, [0], [], ",")
+    is_other = ~(np.abs(years - _column_years(table, now, unit)[0]) < _SAME_EXPIRY)
+    if is_other.all():
+        live = np.unique(years[years > 0])[:8].tolist()
+        listed = (f"{(now + datetime.timedelta(365 * y)).date() if now else y}" for y in live)
+        raise OpjaxError(
+            f"no quote has that `expiry`; leave it out, or give one such as {', '.join(listed)}"
+        )
+    return is_other
+
+
+def are_adjusted(table: Table, symbols: Symbols) -> Bool[np.ndarray, " rows"]:
+    """Which options deliver something else than the others do."""
+    adjusted = np.array([bool(symbol and symbol.is_adjusted) for symbol in symbols], bool)
+    if "root" in table and not any(symbols):
+        roots = [str(root) for root in table.columns["root"]]
+        known = set(roots)
+        adjusted |= [root[-1:].isdigit() and root[:-1] in known for root in roots]
+    if "deliverable" in table:
+        cells = table.columns["deliverable"]
+        usual = "100" if "100" in cells else collections.Counter(cells).most_common(1)[0][0]
+        adjusted |= [cell not in (usual, "") for cell in cells]
+    return adjusted
 
 
 def sides(table: Table, symbols: Symbols) -> Column | None:
@@ -152,9 +185,9 @@ def sides(table: Table, symbols: Symbols) -> Column | None:
     if "kind" not in table:
         return from_symbols if any(symbols) else None
     for cell in dict.fromkeys(table.columns["kind"]):
-        if _word(cell) not in _SIDES:
+        if cell != "" and not side_of(cell):
             raise table.refuse("kind", cell, "is not call or put; correct it, or set `columns`")
-    stated = np.array([_SIDES[_word(cell)] for cell in table.columns["kind"]])
+    stated = np.array([side_of(cell) or np.nan for cell in table.columns["kind"]])
     if (clash := stated * from_symbols < 0).any():
         cell = table.columns["symbol"][int(np.argmax(clash))]
         raise table.refuse("symbol", cell, "contradicts the row's kind; correct one of them")

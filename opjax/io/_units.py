@@ -1,13 +1,19 @@
 """Settles the units of strikes, vols and rates, or says which option would."""
 
+import re
+import warnings
+
 import numpy as np
 
+from opjax.calibration._parity_lines import Lines
 from opjax.errors import OpjaxError
 from opjax.io._table import Table
 from opjax.io._terms import Column, Symbols
+from opjax.io._titles import title_text
 
-STRIKE_UNITS = ("price", "percent", "ratio", "thousandths")
-VOL_UNITS = ("decimal", "percent")
+_OF_FORWARD = re.compile(
+    r"\bk ?/ ?f\b|(?:of|/) ?(?:forward|fwd)|(?:forward|fwd)[ _]?moneyness", re.I
+)
 
 
 def _check_strikes_are_prices(strike: Column, spot: float, is_surface: bool) -> None:
@@ -30,34 +36,95 @@ def _check_strikes_are_prices(strike: Column, spot: float, is_surface: bool) -> 
     if not low / 3 < spot < 3 * high:
         raise OpjaxError(
             f"strikes run from {low:g} to {high:g}, far from the spot of {spot:g}; correct `spot`, "
-            f"or set `strike_unit` to one of {', '.join(STRIKE_UNITS)}"
+            "or set `strike_unit` to price, percent, ratio or thousandths"
         )
 
 
-def strikes(
-    table: Table, symbols: Symbols, spot: float | None, unit: str | None, is_surface: bool
-) -> Column:
-    """Strikes as prices."""
+def stated_strikes(table: Table, symbols: Symbols) -> Column:
+    """In the source's unit. Until the forwards are known, each vol by delta has a strike of 1."""
+    if "strike" in table:
+        return table.numbers("strike")
+    if "delta" in table:
+        return np.ones(len(symbols))
+    return np.array([symbol.strike if symbol else np.nan for symbol in symbols])
+
+
+def evident_strike_unit(table: Table, symbols: Symbols, lines: Lines, is_coin: bool) -> str | None:
+    """What the symbols or parity prove."""
     from_symbols = np.array([symbol.strike if symbol else np.nan for symbol in symbols])
+    if "strike" in table and np.isfinite(from_symbols).any():
+        is_scaled = np.abs(table.numbers("strike") / 1000 - from_symbols) < 1e-6
+        return "thousandths" if is_scaled.any() else "price"
+    is_scaled_by_parity = 6e-4 < lines.slope < 1.3e-3 and not (is_coin or lines.are_per_unit)
+    return "thousandths" if is_scaled_by_parity else None
+
+
+def spot_by_moneyness(table: Table) -> float | None:
+    """Where a grid states both, spot is a strike over its moneyness."""
+    if "moneyness" not in table or "strike" not in table or table.has_percent_signs("strike"):
+        return None
+    moneyness = table.numbers("moneyness")
+    is_known = moneyness > 0
+    if not is_known.any():
+        return None
+    moneyness = moneyness[is_known] / (100 if np.median(moneyness[is_known]) > 10 else 1)
+    spots = table.numbers("strike")[is_known] / moneyness
+    spot = spots[np.argmin(np.abs(moneyness - 1))]
+    return float(spot) if spot > 0 and np.allclose(spots, spot, rtol=0.01) else None
+
+
+def _unit_by_level(found: dict[str, Column], level: float) -> str:
+    """For strikes that state no unit, beside the underlying's `level`."""
+    strike = found["strike"][found["strike"] > 0]
+    if strike.size and "vol" not in found and abs(np.log(np.median(strike) / 1000 / level)) < 0.7:
+        return "thousandths"  # The prices are then checked against it.
+    if strike.size:
+        _check_strikes_are_prices(strike, level, "vol" in found)
+    return "price"
+
+
+def strikes(
+    table: Table, symbols: Symbols, found: dict[str, Column], spot: float | None, unit: str | None
+) -> dict[str, Column]:
+    """`strike` as prices; or, if that has to wait for the forwards, `moneyness` too."""
+    strike = found["strike"]
     if "strike" not in table:
-        return from_symbols
-    strike = table.numbers("strike")
+        return {}
     if table.marks_percent("strike") or table.has_percent_signs("strike"):
         unit = "ratio"
-    elif unit is None and any(symbols):
-        unit = "thousandths" if (np.abs(strike / 1000 - from_symbols) < 1e-6).any() else "price"
+    words = f"{table.headers['strike']}\n{table.corner}\n{title_text(table) if unit else ''}"
+    if unit in (None, "percent", "ratio") and _OF_FORWARD.search(words) and "vol" in found:
+        is_percent = unit == "percent" or (unit is None and np.nanmedian(strike) > 10)
+        table.units["strike"] = "relative to the forward"
+        return {"moneyness": strike / (100 if is_percent else 1)}
+    if (own := spot_by_moneyness(table)) and spot and abs(own / spot - 1) > 0.001:
+        message = f"the grid's strikes are for a spot of {own:g}, but `spot` is {spot:g}"
+        warnings.warn(message + "; the strikes are kept", stacklevel=4)
+    forwards = found.get("forward", np.zeros(0))
+    level = spot or (float(np.median(forwards[forwards > 0])) if (forwards > 0).any() else None)
+    unit = unit or (_unit_by_level(found, level) if level and not own else "price")
+    table.units["strike"] = "relative to spot" if unit in ("percent", "ratio") else unit
     if unit in ("percent", "ratio"):
         if spot is None:
             raise OpjaxError("strikes are relative to spot, which is not stated; give `spot`")
         strike = strike * spot / (100 if unit == "percent" else 1)
     elif unit == "thousandths":
         strike = strike / 1000
-    elif unit is None and spot is not None:
-        _check_strikes_are_prices(strike, spot, is_surface)
+    from_symbols = np.array([symbol.strike if symbol else np.nan for symbol in symbols])
     if (clash := np.abs(strike - from_symbols) > 0.01).any():
         cell = table.columns["symbol"][int(np.argmax(clash))]
         raise table.refuse("symbol", cell, "contradicts the row's strike; correct one of them")
-    return np.where(np.isnan(strike), from_symbols, strike)
+    return {"strike": np.where(np.isnan(strike), from_symbols, strike)}
+
+
+def check_vols_are_no_volumes(table: Table, unit: str | None) -> None:
+    has_prices = any(role in table for role in ("bid", "price", "last"))
+    may_count = has_prices and unit is None and table.headers["vol"].lower().strip(".") == "vol"
+    if may_count and not np.nansum(table.numbers("vol") % 1):
+        raise OpjaxError(
+            f"column {table.headers['vol']!r} could be vols or volumes; set `vol_unit` for vols, "
+            "or name the column of prices in `columns`, as in {'price': 'Last'}, and give `kind`"
+        )
 
 
 def vols(table: Table, unit: str | None) -> Column:
@@ -65,13 +132,6 @@ def vols(table: Table, unit: str | None) -> Column:
     if table.marks_basis_points("vol"):
         raise OpjaxError(f"column {table.headers['vol']!r} holds normal vols; give Black vols")
     vol = table.numbers("vol")
-    has_prices = any(role in table for role in ("bid", "price", "last"))
-    may_count = table.headers["vol"].lower().strip(".") == "vol" and not np.nansum(vol % 1)
-    if has_prices and may_count and unit is None:
-        raise OpjaxError(
-            f"column {table.headers['vol']!r} could be vols or volumes; set `vol_unit` for vols, "
-            "or name the column of prices in `columns`, as in {'price': 'Last'}, and give `kind`"
-        )
     if not (vol > 0).any():
         return vol
     marked = table.marks_percent("vol") or table.has_percent_signs("vol")
@@ -84,11 +144,15 @@ def vols(table: Table, unit: str | None) -> Column:
                 f"the header {table.headers['vol']!r} says percent, but vols are near "
                 f"{100 * typical:g}; set `vol_unit` to 'decimal' or 'percent'"
             )
+    if unit is None and "delta" in table and typical > 2:  # as currencies are quoted
+        unit = "percent"
     if not marked and unit is None and 2 < typical < 5:
         raise OpjaxError(
             f"vols near {typical:g} could be decimals or percent; set `vol_unit` to one of those"
         )
-    if not marked and (unit == "percent" or (unit is None and typical >= 5)):
+    is_percent = unit == "percent" or (unit is None and typical >= 5)
+    table.units["vol"] = "percent" if marked or is_percent else "decimal"
+    if is_percent and not marked:
         vol = vol / 100
     typical = np.median(vol[vol > 0])
     stray = (vol > max(30 * typical, 10)) | ((vol > 1e-3) & (vol < typical / 30))
@@ -111,4 +175,8 @@ def rates(table: Table, roles: list[str]) -> dict[str, Column]:
             cell = table.columns[role][int(np.nanargmax(np.abs(found[role])))]
             fault = f"could be a decimal or percent; write it with a % sign, or give `{role}`"
             raise table.refuse(role, cell, fault)
+    for role in found:
+        is_decimal = role in bare and not in_percent
+        table.units[role] = "decimal" if is_decimal else "percent"
+        table.units |= {role: "bp"} if table.marks_basis_points(role) else {}
     return found | {role: found[role] / 100 for role in bare if in_percent}

@@ -38,6 +38,7 @@ def test_a_chain_is_fitted_saved_and_drawn(run):
     assert ",".join(rows) == "expiry,strike,kind,bid,ask,market_vol,model_vol,model_price"
     misses = (rows.model_vol - rows.market_vol).abs()
     assert figures.pop("dropped") == {"in_the_money": len(rows)} and figures.pop("warnings") == []
+    assert figures.pop("reading") == fit.quotes.reading == ox.read_quotes(SAMPLE).reading
     assert figures == pytest.approx(
         {
             "model": "LocalVol",
@@ -52,7 +53,7 @@ def test_a_chain_is_fitted_saved_and_drawn(run):
     )
     assert figures["inside_spread"] > 0.98 and imread("fit.png").std() > 0.1
     status, out, _ = run("calibrate", SAMPLE, "--model", "fit.json")
-    assert status == 0 and "inside bid-ask" in out
+    assert status == 0 and 0 < out.index("at-the-money vols") < out.index("inside bid-ask")
 
     bid, ask, model = plot.smiles(fit, 1).axes[0].lines
     assert model.get_ydata() == pytest.approx(rows.model_vol[rows.expiry == rows.expiry[0]])
@@ -90,7 +91,7 @@ def test_a_fit_and_trades_of_format_1_load_and_reprice(run):
     ],
 )
 def test_unusable_options_give_one_line_and_status_2(run, flags, message):
-    status, out, err = run("calibrate", SAMPLE, *flags)
+    status, out, err = run("calibrate", SAMPLE, "--json", *flags)
     assert status == 2 and not out and message in err and err.count("\n") == 1
 
 

@@ -190,6 +190,16 @@ def test_dividends_and_mixing_are_passed_on_only_when_given(run, monkeypatch):
 
     monkeypatch.setattr(ox, "read_quotes", lambda file, **options: options)
     monkeypatch.setattr(ox, "calibrate", calibrate)
-    run("calibrate", CHAIN)
-    run("calibrate", CHAIN, "--mixing", 0, "--dividend", "3M=1.5", "--dividend", "2025-06-20=2")
+    run("calibrate", CHAIN, "--json")
+    run(
+        "calibrate",
+        CHAIN,
+        "--json",
+        "--mixing",
+        0,
+        "--dividend",
+        "3M=1.5",
+        "--dividend",
+        "2025-06-20=2",
+    )
     assert seen == [("absent", "absent"), ([("3M", 1.5), ("2025-06-20", 2.0)], 0.0)]

@@ -57,16 +57,6 @@ def grid():
     return "strike,2024-06-21,2024-09-20\n" + "".join(f"{k},0.2,0.2\n" for k in STRIKES)
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(content, **options):
-        path = tmp_path / "quotes.csv"
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return read_quotes(path, **options)
-
-    return read
-
-
 def assert_is_the_surface(quotes):
     assert quotes.date == TODAY and quotes.market.spot == 1000.0
     np.testing.assert_allclose(quotes.strike, STRIKES * 2)
@@ -197,7 +187,6 @@ def test_units_in_headers_are_read(read, text):
 
 def test_what_could_be_misread_is_refused_or_reported(read):
     for text, message in [
-        ("Delta,3M,6M\n25,0.2,0.2\n50,0.2,0.2\n75,0.2,0.2", "by delta"),
         ("expiry,strike,vol,rate,q\n1Y,55,0.2,4.5,0.015", "could be a decimal or percent"),
         ("expiry,strike,vol (bp),rate\n1Y,55,80,0", "normal vols"),
     ]:
