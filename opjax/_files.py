@@ -28,8 +28,12 @@ def read_bytes(path: PathLike) -> bytes:
         raise OpjaxError(f"expected the path of a file, but got a {type(path).__name__}")
     try:
         with open(os.path.expanduser(path), "rb") as file:
-            too_large = os.fstat(file.fileno()).st_size > MAX_FILE_BYTES
-            data = b"" if too_large else file.read(MAX_FILE_BYTES + 1)
+            size = os.fstat(file.fileno()).st_size
+            too_large = size > MAX_FILE_BYTES
+            # A read reserves all that it asks for. A pipe states no size.
+            data = b"" if too_large else file.read(size + 1)
+            if len(data) > size:
+                data += file.read(MAX_FILE_BYTES - size)
     except (OSError, ValueError) as error:
         reason = getattr(error, "strerror", error)
         raise OpjaxError(f"cannot read {path}: {reason}. Check the path") from None

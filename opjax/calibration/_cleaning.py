@@ -41,7 +41,7 @@ def _drop_unusable(chain: Chain) -> None:
     else:
         chain.drop("missing", ~(chain[level] > (PLACEHOLDER_VOL if level == "vol" else 0)))
     terms = chain["strike"] * np.where(chain["side"] < 0, -1, 1)
-    terms = chain["delta"] if "delta" in chain else terms
+    terms = chain.columns.get("delta", terms)
     counts = np.unique(np.unique(chain["expiry"] + 1j * terms).real, return_counts=True)[1]
     if counts.size > MAX_EXPIRIES or counts.max() > MAX_QUOTES_PER_EXPIRY:
         raise LimitError(

@@ -102,7 +102,7 @@ def _check_direction(chain: Chain) -> None:
     for side, name, other in ((1, "calls", "puts"), (-1, "puts", "calls")):
         own = chain["side"] == side
         steps = side * np.diff(chain["price"][own])[np.diff(chain["expiry"][own]) == 0]
-        if np.count_nonzero(steps > 0) > max(3 * np.count_nonzero(steps < 0), 1):
+        if np.sum(steps > 0) > max(3 * int(np.sum(steps < 0)), 1):
             raise OpjaxError(
                 f"the prices of the {name} move with strike as those of {other} do; correct "
                 "`kind`, or the columns that tell calls from puts"
