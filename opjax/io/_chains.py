@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 from opjax.errors import OpjaxError
 from opjax.io._columns import Positions, meanings, positions
-from opjax.io._dates import date_in, is_tenor
+from opjax.io._dates import date_in, is_date, is_tenor
 from opjax.io._headers import LEVELS, TIMES, Meaning, spelling
 from opjax.io._listed import parse_symbol
 from opjax.io._numbers import is_number
@@ -45,7 +45,7 @@ def _stated_by(title: Row, is_one_of_many: bool) -> dict[str, Cell]:
     labelled, series = _EXPIRY.search(text), _SERIES.search(text)
     if labelled or (not _STAMP.search(text) and not is_note(title) and (is_one_of_many or series)):
         rest = labelled[1] if labelled else text
-        if when := date_in(rest) or (is_tenor(rest) and rest) or date_in(text):
+        if when := date_in(rest) or ((is_tenor(rest) or is_date(rest)) and rest) or date_in(text):
             found["expiry"] = when
     if series and found:
         found["deliverable"] = series[1]
@@ -69,7 +69,13 @@ def _is_title(row: Row, width: int, anchors: list[int]) -> bool:
         return True
     own = (row.cells[at] for at in anchors if at < len(row.cells))
     is_option = any(is_number(cell) or pillar_of(cell) or parse_symbol(cell) for cell in own)
-    return not is_option and not any(map(is_number, (first, *rest)))
+    return not is_option and (bool(_EXPIRY.search(_text(row))) or not any(map(is_number, rest)))
+
+
+def _is_header(row: Row, words: set[str]) -> bool:
+    if any(map(is_number, reversed(row.cells))):
+        return False
+    return not words.isdisjoint(map(spelling, row.cells))
 
 
 def _anchors(sides: Positions) -> list[int]:
@@ -86,7 +92,7 @@ def _blocks(sheet: Sheet, at: int, names: dict[str, Meaning]) -> tuple[list[_Blo
 
     header, sides, titles = sheet.rows[at], resolved(at), sheet.rows[:at]
     anchors = _anchors(sides)
-    words = {header.cells[at] for at in anchors}
+    words = {spelling(header.cells[at]) for at in anchors}
     blocks, is_open = list[_Block](), False
     for index, row in enumerate(sheet.rows[at + 1 :], at + 1):
         if row.cells == header.cells:
@@ -94,7 +100,7 @@ def _blocks(sheet: Sheet, at: int, names: dict[str, Meaning]) -> tuple[list[_Blo
         elif _is_title(row, len(header.cells), anchors):
             titles.append(row)
             is_open = False
-        elif not words.isdisjoint(row.cells) and not any(map(is_number, row.cells)):
+        elif _is_header(row, words):
             header, sides, is_open = row, resolved(index), False
             anchors = _anchors(sides)
         else:

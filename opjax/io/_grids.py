@@ -1,5 +1,6 @@
 """Grids of vols: expiries along one axis, and strikes, moneyness or deltas along the other."""
 
+import itertools
 import re
 import statistics
 import warnings
@@ -9,7 +10,7 @@ from opjax.io._dates import is_date, is_tenor
 from opjax.io._headers import TIMES, Meaning, key, meaning, spelling
 from opjax.io._numbers import is_number, parse_number
 from opjax.io._sheets import Cell, Row, Sheet, is_error_value
-from opjax.io._table import Table, body_of
+from opjax.io._table import Table, body_of, is_note
 from opjax.io._words import pillar_of
 
 _BESIDE = (*TIMES, "forward", "future", "rate", "discount", "dividend_yield", "spot", "date")
@@ -56,12 +57,24 @@ def heads_grid(row: Row, sample: list[Row]) -> bool:
     return False
 
 
+def with_axis_first(sheet: Sheet, at: int) -> Sheet:
+    """Mirrored from row `at` on, if that starts with a label and ends with an axis's name."""
+    header = sheet.rows[at].cells
+    if not _is_label(header[0]) or meaning(header[-1]).role not in _AXES:
+        return sheet
+    rows = [
+        row._replace(cells=(row.cells + [""] * (len(header) - len(row.cells)))[::-1])
+        if 1 < len(row.cells) <= len(header) and not is_note(row)
+        else row
+        for row in sheet.rows[at:]
+    ]
+    return sheet._replace(rows=sheet.rows[:at] + rows)
+
+
 def _are_in_proportion(labels: list[Cell], cells: list[Cell]) -> bool:
     """Whether one line holds strikes, and the other their moneyness."""
-    for mark in ".,":
-        pairs = [
-            [parse_number(cell, mark) for cell in own] for own in zip(labels, cells, strict=True)
-        ]
+    for marks in itertools.product(".,", repeat=2):
+        pairs = [map(parse_number, own, marks) for own in zip(labels, cells, strict=True)]
         ratios = [one / other for one, other in pairs if one and other]
         if len(ratios) > max(1, len(pairs) / 2) and 0 < max(ratios) < 1.02 * min(ratios):
             return True
