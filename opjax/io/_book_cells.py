@@ -29,6 +29,7 @@ TextReader = Callable[[str, str], Any]
 _MOST_REMEMBERED = 2**14  # cells, most of which repeat
 # Fields of a few contracts, which on any other are more likely to be the user's own.
 _EVERYDAY_WORDS = ("name", "reference", "notional", "direction", "maturity")
+_STRUCK_AT_A_LEVEL = ("european", "american", "bermudan", "digital", "barrier", "asian")
 _NOTHING = ("-", "--", "\u2013", "\u2014", "none")  # as against "N/A", which is not known
 
 _normalized = functools.lru_cache(_MOST_REMEMBERED)(as_cell)
@@ -121,7 +122,7 @@ def _is_own(column: Column, cell: Any, kind: Any) -> bool:
             typed = {"contract": {"type": kind}}
             is_known = field_at(typed, column.path) is not None
             return not is_known and _is_filled(cell) and names_contract(kind)
-        case ("market",) | ("contract",):
+        case ("market",) | ("contract",) | ("format",):
             is_word = isinstance(cell, str) and cell[:1].isalpha()
             return is_word and _is_filled(cell) and not is_error_value(cell)
     return False
@@ -129,6 +130,10 @@ def _is_own(column: Column, cell: Any, kind: Any) -> bool:
 
 def _is_filled(cell: Any) -> bool:
     return not isinstance(cell, str) or _normalized(cell) != ""
+
+
+def _is_formula(cell: Any) -> bool:
+    return isinstance(cell, str) and cell.startswith("=") and not cell.startswith('="')
 
 
 def _read_stand_in(column: Column, text: str, entry: Entry, reading: Reading) -> None:
@@ -187,6 +192,11 @@ def row_entry(
             where = f"column {column.header!r}"
             if is_error_value(cell):
                 raise OpjaxError(f"{where} holds the error value {cell[:40]!r}; correct it")
+            if column.path != ID and _is_formula(cell):
+                raise OpjaxError(
+                    f"{where} holds the formula {cell[:40]!r} and not its result; calculate and "
+                    "save the file in a spreadsheet"
+                )
             if column.path == ID:
                 _put(entry.fields, column, entry.id)
             elif _is_filled(cell):
@@ -196,6 +206,10 @@ def row_entry(
             if not _is_filled(cell):
                 _read_stand_in(column, cell, entry, reading)
         _check_type(entry.fields)
+        strike = header.cell(cells, ("contract", "strike"))
+        if str(strike).endswith("%") and str(kind).lower() in _STRUCK_AT_A_LEVEL:
+            message = "a strike in percent is a level, so 90% is 0.9 and not a share of spot"
+            reading.doubt(f"{message}; write the level", entry.id)
     except OpjaxError as error:
         return entry._replace(fault=str(error))
     return entry

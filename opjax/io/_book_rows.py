@@ -20,11 +20,15 @@ from opjax.io._sheets import Row, as_cell, is_error_value
 Cells = Sequence[Any]
 
 _COMMENT_MARKS = ("#", "//")
+_TOTAL_WORD = (
+    r"(?:(?:grand|sub)[ _-]?)?(?:totals?|totale|totaal|totaux|sums?|somme|suma|count"
+    r"|(?:gesamt|zwischen)?summe|gesamt(?:ergebnis)?|sous-total|\u03a3)"
+)
 _TOTAL = re.compile(
-    r"(?:^|[\s(*=])(?:(?:grand|sub)[ _-]?)?(?:totals?|totale|totaal|totaux|sums?|somme|suma|count"
-    r"|(?:gesamt|zwischen)?summe|gesamt(?:ergebnis)?|sous-total|\u03a3)(?:$|[\s:.()*=])|^(?:net|all)$",
+    rf"(?:^|[\s(\[<*=]|--){_TOTAL_WORD}(?:$|[\s:.()\]>*=]|--)|^(?:net|all|gross|average|avg|mean)$",
     re.I,
 )
+_JOINED_TOTAL = re.compile(rf"(?<![a-z]){_TOTAL_WORD}(?![a-z])", re.I)  # as in `Total_EQ`
 _SUMMED = (QUANTITY, ("contract", "notional"), ("contract", "face"))
 _SIDES = ("call", "put", "c", "p", "payer", "receiver")
 
@@ -67,6 +71,12 @@ def is_like_trade(cells: Cells) -> bool:
     return (
         any(map(names_contract, words)) and 2 * sum(map(_is_value, words)) >= max(len(words), 6) - 2
     )
+
+
+def is_dated_title(cells: Cells) -> bool:
+    """Whether a row's only value is one date, as in `Desk,Asian,2025-01-03`."""
+    values = [cell for cell in cells if not is_blank(cell) and _is_value(cell)]
+    return len(values) == 1 and not _is_figure(values[0]) and is_date(values[0])
 
 
 def hides_row(cells: Cells) -> bool:
@@ -218,6 +228,11 @@ def _kind(cells: Cells, header: Header, shapes: set[str], sums: _Sums) -> str:
     if is_marked(cells):
         return "comment" if _is_comment(cells, header) else "trade"
     fields, label = _fields(cells, header), str(header.cell(cells, ID))
+    texts = [cell for cell in cells if isinstance(cell, str) and cell]
+    has_contract = TYPE in fields or ("contract", "kind") in fields
+    is_named_sum = any(map(_JOINED_TOTAL.search, texts)) and sums.has(fields.get(QUANTITY))
+    if is_named_sum and not has_contract and (not label or _shape(label) not in shapes):
+        return "total"  # whatever else it has, such as a count, or a model that was filled down
     has_terms = any(map(_is_term, fields.values()))
     values = {path: cell for path, cell in fields.items() if _is_value(cell)}
     if has_terms and any(path not in _SUMMED for path in values):
@@ -226,7 +241,6 @@ def _kind(cells: Cells, header: Header, shapes: set[str], sums: _Sums) -> str:
     has_id = has_id or bool(values and re.fullmatch(r"[^\s\d]++\d\S*", label))
     if has_id or (len(fields) < 2 and is_like_trade(cells)):
         return "trade"
-    texts = [cell for cell in cells if isinstance(cell, str) and cell]
     # A subtotal may name its contract, but a trade called Total has an error or text for terms.
     has_terms_only = all(path in _SUMMED or _is_term(cell) for path, cell in fields.items())
     # Beside an id such as T5, a `Total` is more likely to be a counterparty.

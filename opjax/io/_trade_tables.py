@@ -13,6 +13,7 @@ from opjax.io._book_rows import (
     hides_row,
     is_blank,
     is_commented_out,
+    is_dated_title,
     is_like_trade,
     is_marked,
     names_contracts,
@@ -76,7 +77,9 @@ def _stray_entries(
     for row in rows:
         is_comment, place = is_marked(row.cells), f"{prefix}row {row.number}"
         is_aligned = names_contract(header.cell(row.cells, TYPE))
-        if is_like_trade(row.cells) and (is_aligned or not is_comment):
+        if is_like_trade(row.cells) and (
+            is_aligned or not (is_comment or is_dated_title(row.cells))
+        ):
             label = str(header.cell(row.cells, ID)).removesuffix(".0") if is_aligned else ""
             yield Entry(place, label or place, {}, {}, fault)
         else:

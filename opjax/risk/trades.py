@@ -41,8 +41,7 @@ class _Tagged:
     tags: Mapping[str, str] = types.MappingProxyType({})
 
     def _replace(self, /, **changes: Any) -> Self:
-        fields: Any = self
-        return tagged(type(self)(**(fields._asdict() | changes)), self.tags)
+        return tagged(super()._replace(**changes), self.tags)  # type: ignore[misc]
 
 
 _Entry = TypeVar("_Entry", bound=_Tagged)

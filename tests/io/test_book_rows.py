@@ -241,3 +241,46 @@ def test_too_many_trades_are_refused_before_any_is_built(write, monkeypatch, lin
 def test_other_files_hold_no_trades(write, text):
     with pytest.raises(OpjaxError, match="holds no trades"):
         read(write(text))
+
+
+@pytest.mark.parametrize(
+    "row",
+    ["TOTAL_EQ,-4", "EQ-Total,-4", "Subtotal1,-4", "[Total],9", "--Total--,9", "Gross,10"],
+)
+def test_totals_with_other_labels(write, row):
+    trades, reading = read(write(HEADER, FIRST, SECOND, row))
+    assert ids(trades, tuple) == ["A1", "A2"] and reading.passed_over["total"] == 1
+
+
+def test_a_total_may_have_a_count_and_a_model_but_a_trade_with_total_is_kept(write):
+    head = "cpty,id,quantity,model.type,model.vol,type,maturity"
+    first, model = "X,A1,3,BlackScholes,0.2,ZeroBond,1", "3,BlackScholes,0.2"
+    assert ids(read(write(head, first, f"Total,1,{model}"))[0], tuple) == ["A1"]
+    assert ids(read(write(head, first, f"Total,A2,{model}"))[0], ox.FailedTrade) == ["A2"]
+
+
+def test_a_dated_title_may_name_a_contract(write):
+    trades, reading = read(write("Desk,Asian,As of,2025-01-03", HEADER, FIRST))
+    assert ids(trades, tuple) == ["A1"] and reading.passed_over["title"] == 1
+
+
+def test_a_format_in_words_is_the_users_own(write):
+    (trade,), _ = read(write(f"{HEADER},format", f"{FIRST},OTC"))
+    assert isinstance(trade, ox.Trade) and trade.tags == {"format": "OTC"}
+
+
+def test_a_formula_without_its_result_is_no_blank(tmp_path):
+    book = openpyxl.Workbook()
+    book.active.append(["id", "type", "maturity", "quantity", "pnl"])
+    book.active.append(["a", "ZeroBond", 1, "=2*50"])
+    book.active.append(["b", "ZeroBond", 1, 5, "=D3"])
+    book.active.append(["Total", None, None, "=SUM(D2:D3)"])
+    book.active.append([None, None, None, "=SUM(D2:D3)"])
+    book.save(tmp_path / "book.xlsx")
+    (failed, sound), _ = read(tmp_path / "book.xlsx")
+    assert "formula '=2*50'" in failed.reason and sound.quantity == 5
+
+
+def test_a_strike_in_percent_is_warned_of(write):
+    _, reading = read(write(HEADER, FIRST, "A2,1,European,put,90%,1"))
+    assert len(reading.warnings) == 1 and "not a share of spot" in reading.warnings[0]
