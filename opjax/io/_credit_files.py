@@ -133,7 +133,15 @@ def tranche_files(
             warnings.warn(f"{message}; the pool may lack names", stacklevel=3)
         spreads, rows = _spreads(table, today, tenors)
         recoveries = _recoveries(table, rows) if recovery is None else np.asarray(recovery)
-        pool, scales = _pool(spreads, tenors, recoveries, index, market)
+        try:
+            pool, scales = _pool(spreads, tenors, recoveries, index, market)
+        except OpjaxError as error:
+            if recovery is None or recovery <= _RECOVERY or "no finite hazard" not in str(error):
+                raise
+            raise OpjaxError(
+                f"no hazard rates give these spreads at a `recovery` of {recovery}; lower it, or "
+                "correct the widest spread"
+            ) from None
     labels, upfronts = ", ".join(map(tenor_label, tenors)), targets.units().count("price")
     read = f"{len(targets) - upfronts} by spread, {upfronts} by upfront"
     read += f", {len(tranches) - len(targets)} blank, at {labels}" + (f", of {today}" * bool(today))

@@ -137,7 +137,14 @@ def _column(table: Table, kind: str | None) -> tuple[str, str]:
     if kind is not None:
         if kind not in present and len(present) > 1 and "rate" not in present:
             raise OpjaxError(f"no column is headed {kind!r}; set `curve_type` to one of {present}")
-        return kind if kind in present else present[-1], kind
+        role = kind if kind in present else present[-1]
+        if role == "discount" != kind:
+            warnings.warn(
+                f"column {table.headers[role]!r} is read as {kind} rates, as `curve_type` says; "
+                "leave that out if it holds discount factors",
+                stacklevel=4,
+            )
+        return role, kind
     if present == ["rate"]:
         warnings.warn(
             f"column {table.headers['rate']!r} is read as continuously compounded zero rates; set "

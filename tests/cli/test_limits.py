@@ -204,3 +204,16 @@ def test_a_fit_is_refused_or_keeps_within_four_gibibytes(folder, flags, status):
     )
     assert done.returncode == status and "Traceback" not in done.stderr, done.stderr
     assert not status or "--resolution" in done.stderr
+
+
+def test_discount_factors_read_as_rates_are_warned_of():
+    frame = pd.DataFrame({"tenor": ["1Y", "5Y"], "discount": [0.97, 0.85]})
+    with pytest.warns(UserWarning, match="leave that out if it holds discount factors"):
+        ox.read_curve(frame, curve_type="zero")
+
+
+def test_too_high_a_recovery_is_named():
+    tranches = pd.DataFrame({"tenor": ["5Y"], "Mezz_3_7_Spread": [120.0]})
+    names = pd.DataFrame({"name": ["A", "B"], "Spread_5Y": [50.0, 80.0]})
+    with pytest.raises(ox.OpjaxError, match="at a `recovery` of"):
+        ox.read_tranches(tranches, names, rate=0.04, recovery=0.999999)
