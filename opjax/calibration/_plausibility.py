@@ -11,10 +11,13 @@ from opjax.calibration._parity import Pairs
 from opjax.errors import OpjaxError
 
 _RATES, _YIELDS, _VOLS = (-0.02, 0.3), (-0.25, 0.3), (0.01, 3.0)  # what is believed in silence
-_LEAST_YIELD = -0.02  # below which an implied rate has more likely been pulled down
+_LEAST_CARRY = -0.01  # a lower rate or yield has more likely been pulled down by early exercise
+_STALE_SPOT = 0.003
 _SHORTEST = 0.04  # years; over less, a rate is mostly noise
 _VOL_GAP = 0.005  # between calls and puts, that matters
 _MANY = 1 / 3  # of the expiries or quotes: more than staleness explains
+_BEND_OF_SPREAD = 0.25  # mids lean within their spreads by less
+_RATE_GAP = 0.02  # more than funding spreads explain
 _LEAST_BEND = 1e-4  # of the forward, which is more than rounding to a tick gives
 
 
@@ -34,8 +37,40 @@ def _bend(pairs: Pairs, forward: float) -> float:
     offset = (pairs.strike - pairs.strike.mean()) / (np.ptp(pairs.strike) / 2)
     gap = pairs.call - pairs.put
     fitted, covariance = np.polyfit(offset, gap, 2, w=1 / pairs.noise, cov=True)
-    least = np.max([3 * covariance[0, 0] ** 0.5, np.median(pairs.noise), _LEAST_BEND * forward])
+    least = np.max(
+        [
+            3 * covariance[0, 0] ** 0.5,
+            _BEND_OF_SPREAD * np.median(pairs.noise),
+            _LEAST_BEND * forward,
+        ]
+    )
     return float(np.sign(fitted[0])) if abs(fitted[0]) > least else 0.0
+
+
+def _own_rates(carry: Carry, pairs: dict[int, Pairs]) -> Float[np.ndarray, "expiries 4"]:
+    """For each expiry that can tell: its time, the rate in use, its own, and that one's error."""
+    found = []
+    for at, own in pairs.items():
+        if (time := carry.times[at]) > _SHORTEST and own.strike.size > 3:
+            offset, gap = own.strike - own.strike.mean(), own.put - own.call
+            (discount, _), covariance = np.polyfit(offset, gap, 1, w=1 / own.noise, cov=True)
+            if discount > 0:
+                error = covariance[0, 0] ** 0.5 / discount / time
+                found.append((time, carry.rates[at], -np.log(discount) / time, error))
+    return np.reshape(found, (-1, 4))
+
+
+def _rate_fault(chain: Chain, carry: Carry, pairs: dict[int, Pairs]) -> str | None:
+    """A rate that is given, against the slope of parity, which American quotes do not keep."""
+    times, used, own, errors = _own_rates(carry, pairs).T
+    is_off = np.abs(own - used) > np.maximum(_RATE_GAP, 4 * errors)
+    if "rate" not in chain or chain.exercise == "american" or 2 * is_off.sum() <= is_off.size:
+        return None
+    at = np.flatnonzero(is_off)[-1]
+    return (
+        f"the rate is {used[at]:.1%} at {times[at]:.3g} years, but parity implies {own[at]:.1%}; "
+        "check `rate`, and `exercise` if the options are American"
+    )
 
 
 def _puts_stop_at_exercise_value(chain: Chain, carry: Carry) -> bool:
@@ -57,11 +92,13 @@ def _sign_of_early_exercise(chain: Chain, carry: Carry, pairs: dict[int, Pairs])
     if _puts_stop_at_exercise_value(chain, carry):
         return "deep puts are worth just their exercise value"
     is_long = carry.times > _SHORTEST
-    if "rate" in chain or not is_long.any():
+    errors = _own_rates(carry, pairs)[:, 3]
+    if "rate" in chain or not errors.size:
         return None
-    if (rate := np.median(carry.rates[is_long])) < _RATES[0]:
+    least = _LEAST_CARRY - 2 * errors.min()
+    if (rate := np.median(carry.rates[is_long])) < least:
         return f"parity implies a rate of {rate:.1%}"
-    is_grown = carry.yields * carry.times < np.minimum(_LEAST_YIELD * carry.times, -0.003)
+    is_grown = carry.yields * carry.times < np.minimum(least * carry.times, -_STALE_SPOT)
     if not chain.on_futures and is_grown[is_long].mean() > 0.5:
         return f"parity implies a yield of {np.median(carry.yields[is_long]):.1%}"
     return None
@@ -130,7 +167,9 @@ def check_prices(chain: Chain, carry: Carry, pairs: dict[int, Pairs]) -> None:
             f"the quotes are read as European, but look American: {sign}. Their rates and vols "
             "are then wrong; set `exercise` to american if they are, and else to european"
         )
-    elif fault := _parity_fault(chain, carry, pairs) or _intrinsic_fault(chain, carry):
+    elif (fault := _parity_fault(chain, carry, pairs) or _rate_fault(chain, carry, pairs)) or (
+        fault := _intrinsic_fault(chain, carry)
+    ):
         _warn(fault)
 
 

@@ -167,10 +167,18 @@ def _is_plainly_trade(cells: Cells, header: Header) -> bool:
     )
 
 
-def is_commented_out(cells: Cells, header: Header) -> bool:
-    """Whether a trade starts with a comment's mark, before a field that could not have one."""
-    if not is_marked(cells) or header.columns[0].path in ((), ID):
+def id_form(label: Any) -> str:
+    return re.sub(r"\d", "0", str(label))
+
+
+def is_commented_out(cells: Cells, header: Header, id_forms: set[str]) -> bool:
+    """Whether a trade starts with a comment's mark, before a field that could not have one, or
+    before a space and an id like the others."""
+    if not is_marked(cells) or not header.columns[0].path:
         return False
+    if header.columns[0].path == ID:
+        mark, _, label = cells[0].partition(" ")
+        return mark in _COMMENT_MARKS and id_form(label.strip()) in id_forms - {""}
     rest = cells[0].lstrip("#/ ")
     return not rest or _is_value(rest) or _is_term(rest)
 

@@ -21,9 +21,10 @@ _EXPIRY = re.compile(
     r"\b(?:exp(?:iry|iration|ires|iring)?|maturity|tenor)\b(?: date)?\W*(.*)", re.I
 )
 _SERIES = re.compile(r"\(-?\d+\)\s*(\S*)")  # thinkorswim: the days to go, then what is delivered
-_STAMP = re.compile(r"\bas of\b|download|^date\b|quote|@|updated|generated", re.I)
+_STAMP = re.compile(r"\bas of\b|download|\bdate\b|option quote|@|updated|generated", re.I)
 _QUESTIONS = {"expiry": "when it expires", "kind": "whether it holds calls or puts"}
 _ANCHORS = ("strike", "delta", "symbol")
+_QUOTE_DATE = re.compile(r"(?:(?:quote|valuation|trade) )?date\b|as of\b", re.I)
 _MOST_TITLE_CELLS = 3  # a delimiter within a title splits it
 
 
@@ -43,13 +44,18 @@ def _stated_by(title: Row, is_one_of_many: bool) -> dict[str, Cell]:
     """The cells that a title gives to each row below it. A lone bare date may be the quotes'."""
     text, found = _text(title)[:300], dict[str, Cell]()
     labelled, series = _EXPIRY.search(text), _SERIES.search(text)
-    if labelled or (not _STAMP.search(text) and not is_note(title) and (is_one_of_many or series)):
+    if is_one_of_many and _QUOTE_DATE.match(text) and (day := date_in(text)):
+        found["date"] = day
+    is_stamp = _STAMP.search(text) and not text.startswith(date_in(text) or "\n")
+    if labelled or (not is_stamp and not is_note(title) and (is_one_of_many or series)):
         rest = labelled[1] if labelled else text
         if when := date_in(rest) or ((is_tenor(rest) or is_date(rest)) and rest) or date_in(text):
             found["expiry"] = when
-    if series and found:
+    if series and "expiry" in found:
         found["deliverable"] = series[1]
-    if found and (hour := re.search(r"(?<!:\d\d )\b[AP]M\b|weekly|quarterly", text, re.I)):
+    if "expiry" in found and (
+        hour := re.search(r"(?<!:\d\d )\b[AP]M\b|weekly|quarterly", text, re.I)
+    ):
         found["morning"] = "AM" if hour[0].upper() == "AM" else "PM"
     sides = {word.lower() for word in re.findall(r"\b(call|put)s?\b", text, re.I)}
     if len(sides) == 1 and not is_note(title) and (is_one_of_many or len(text.split()) < 3):
@@ -60,6 +66,8 @@ def _stated_by(title: Row, is_one_of_many: bool) -> dict[str, Cell]:
 def _is_title(row: Row, width: int, anchors: list[int]) -> bool:
     """`anchors` are the columns of strikes, deltas and symbols."""
     if len(row.cells) == 1 or is_note(row):
+        return True
+    if str(row.cells[0])[:3].lower() == "exp" and date_in(_text(row)):
         return True
     filled = len(row.cells) - row.cells.count("")
     if filled > _MOST_TITLE_CELLS or filled >= width:
@@ -113,6 +121,12 @@ def _blocks(sheet: Sheet, at: int, names: dict[str, Meaning]) -> tuple[list[_Blo
     return blocks, titles
 
 
+def _lacks_year(block: _Block) -> bool:
+    """Whether the column of expiries has only a month and a day, as Nasdaq's does."""
+    at = block.sides[""].get("expiry")
+    return at is not None and bool(re.fullmatch(r"\D{3} \d\d?", str(block.rows[0].cells[at])))
+
+
 def _stated(blocks: list[_Block]) -> Iterator[dict[str, Cell]]:
     """What the titles so far say of each block, for the roles that it has no column for."""
     later = {role for b in blocks[1:] for title in b.titles for role in _stated_by(title, True)}
@@ -122,6 +136,7 @@ def _stated(blocks: list[_Block]) -> Iterator[dict[str, Cell]]:
         own: dict[str, Cell] = {}
         for title in block.titles:
             own |= {role: cell for role, cell in _stated_by(title, True).items() if role in later}
+            own |= _stated_by(title, True) if _lacks_year(block) else {}
             own |= _stated_by(title, False)
         given = {
             role
@@ -129,6 +144,8 @@ def _stated(blocks: list[_Block]) -> Iterator[dict[str, Cell]]:
             for role, position in roles.items()
             if any(row.cells[position] != "" for row in block.rows)
         }
+        if "expiry" in own and _lacks_year(block):
+            given.discard("expiry")
         has_expiry = not given.isdisjoint((*TIMES, "symbol"))
         unread = [t for t in block.titles if not is_note(t) and not is_number(_text(t))]
         has_side = len(block.sides) > 1 or not given.isdisjoint(("kind", "symbol"))
@@ -145,7 +162,7 @@ def _stated(blocks: list[_Block]) -> Iterator[dict[str, Cell]]:
             is_whole = any({"expiry", "kind"} <= row.keys() for row in rows)
             together = ("expiry", "kind") if is_whole else ()
         if "expiry" in own:
-            stated = {role: cell for role, cell in stated.items() if role == "kind"}
+            stated = {role: cell for role, cell in stated.items() if role in ("kind", "date")}
         stated = stated | own
         known = {"expiry"} if has_expiry else set()
         known |= {"kind"} if has_side else set()

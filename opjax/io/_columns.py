@@ -8,7 +8,7 @@ from opjax.io._headers import LEVELS, SIDED, Meaning, key, meaning, spelling
 from opjax.io._listed import parse_symbol
 from opjax.io._numbers import is_number, parse_number
 from opjax.io._sheets import Cell, Row, is_error_value
-from opjax.io._words import side_of, style_of
+from opjax.io._words import is_flag, pillar_of, side_of, style_of
 
 Positions = dict[str, dict[str, int]]
 """The column of each role: for "call", for "put", and for both ("")."""
@@ -38,9 +38,14 @@ def _by_content(header: Cell, cells: list[Cell]) -> Meaning:
         )
     if _most([*symbols]):
         return Meaning("symbol", 99, "call" * ("call" in name) or "put" * ("put" in name))
+    if name.removeprefix("is") in ("american", "european") and _most([*map(is_flag, cells)]):
+        return found
     is_named = found.role == "exercise" or re.search("exer|style|amer|euro", name)
-    if _most([style_of(cell) and (is_named or len(str(cell)) > 4) for cell in cells]):
+    is_place = re.search("region|zone|market|area|countr|session", name)
+    if not is_place and _most([style_of(c) and (is_named or len(str(c)) > 4) for c in cells]):
         return Meaning("exercise", found.rank if found.role == "exercise" else 99)
+    if not found.role and _most([*map(pillar_of, cells)]) and len(set(cells)) > 2:
+        return Meaning("delta", 99)
     is_kind = _most([side_of(cell) for cell in cells])
     if is_kind and not found.role and _most([len(str(cell)) > 1 for cell in cells]):
         return Meaning("kind", 99)
@@ -54,12 +59,25 @@ def _by_content(header: Cell, cells: list[Cell]) -> Meaning:
     return Meaning() if is_other else found
 
 
+def _without_count(header: list[Cell]) -> list[Cell]:
+    """Spreadsheets rename a repeated header, as in `Bid3` or `Bid_1`."""
+    first: dict[str, Cell] = {}
+    for cell in header:
+        first.setdefault(key(cell), cell)
+    stems = [re.sub(r"(?<=[a-z]{2})\d{1,2}$", "", key(cell)) for cell in header]
+    return [
+        first[stem] if stem != key(cell) and first.get(stem) in header[:at] else cell
+        for at, (cell, stem) in enumerate(zip(header, stems, strict=True))
+    ]
+
+
 def meanings(header: Row, sample: list[Row], names: dict[str, Meaning]) -> list[Meaning]:
+    pairs = enumerate(zip(header.cells, _without_count(header.cells), strict=True))
     return [
         names.get(str(cell).lower())
         or names.get(spelling(cell))
-        or _by_content(cell, _below(position, sample))
-        for position, cell in enumerate(header.cells)
+        or _by_content(plain, _below(position, sample))
+        for position, (cell, plain) in pairs
     ]
 
 
@@ -141,14 +159,27 @@ def _unclear(header: Row, position: int) -> OpjaxError:
     )
 
 
+def _is_stacked(best: dict[tuple[str, str], list[int]], sample: list[Row]) -> bool:
+    """Whether one column gives the side of each row."""
+    kinds, symbols = (best.get(("", role), []) for role in ("kind", "symbol"))
+    if len(kinds) == 1:
+        return any(map(side_of, _below(kinds[0], sample)))
+    found = map(parse_symbol, _below(symbols[0], sample)) if len(symbols) == 1 else ()
+    return len({symbol.side for symbol in found if symbol}) > 1
+
+
 def positions(header: Row, found: list[Meaning], above: list[Row], sample: list[Row]) -> Positions:
     """Where headers repeat, the first of each is one side's and the second is the other's."""
     best, halves = _best(_in_marked_blocks(header, found)), ("", "")
     if _repeats(best):
         best = _best(found)
+    if ("", "bid") in best and _is_stacked(best, sample):
+        for ties in _repeats(best):
+            if header.cells[ties[0]] == header.cells[ties[1]] and found[ties[0]].role == "bid":
+                raise _unclear(header, ties[0])
+        best = {name: ties[:1] for name, ties in best.items() if not name[0]}
     if repeats := _repeats(best):
-        kinds = best.get(("", "kind"), [])
-        is_stacked = len(kinds) == 1 and any(map(side_of, _below(kinds[0], sample)))
+        is_stacked = _is_stacked(best, sample)
         is_sided = any(side and role in LEVELS for side, role in best)
         is_first = _calls_come_first(best, header, above, sample)
         if is_first is None or is_stacked or is_sided or max(map(len, repeats)) > 2:

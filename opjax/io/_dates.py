@@ -22,10 +22,10 @@ _CLOCK = re.compile(
 _WEEKDAY = re.compile(r"\b(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\b")
 _NUMERIC = re.compile(r"(\d{1,2})([-/. ]) ?(\d{1,2})\2 ?(\d{4}|\d\d)")
 _TENOR = re.compile(r"(\d+(?:[.,]\d+)?) ?(d|w|m|y)(?:ays?|eeks?|ks?|o|onths?|ears?|rs?)?", re.I)
-_OVERNIGHT = {"on": 1, "o/n": 1, "tn": 2, "t/n": 2, "sn": 3, "s/n": 3}  # days
+_OVERNIGHT = {"on": 1, "o/n": 1, "tn": 2, "t/n": 2, "sn": 3, "s/n": 3, "sw": 7}  # days
 _IN_TEXT = re.compile(
     r"(?<![\w.])(?:\d{1,4}([-/.])\d\d?\1\d{1,4}|20\d{6}|\d\d?[- ]?[a-z]{3,9}\.?[- ,]*\d{2,4}"
-    r"|[a-z]{3,9}\.? \d\d?(?:st|nd|rd|th)?,? +'?\d{2,4})(?![\d:])",
+    r"|[a-z]{3,9}\.? \d\d?(?:st|nd|rd|th)?,? +'?\d{2,4})(?!\d|:\d)",
     re.I,
 )
 _EXCEL_EPOCH = datetime.datetime(1899, 12, 30)
@@ -70,9 +70,9 @@ def _from_number(number: float) -> datetime.datetime | None:
         return _EXCEL_EPOCH + datetime.timedelta(seconds=round(number * 86_400))
     if 19_000_000 < number < 22_000_000 and number.is_integer():
         return datetime.datetime.strptime(str(int(number)), "%Y%m%d")
-    if 5e8 < number < 5e9 or 5e11 < number < 5e12:
-        seconds = number if number < 5e9 else number / 1000
-        return datetime.datetime.fromtimestamp(seconds, datetime.UTC)
+    for ticks in (1, 1e3, 1e6, 1e9):  # in a second
+        if 5e8 < number / ticks < 5e9:
+            return datetime.datetime.fromtimestamp(number / ticks, datetime.UTC)
     return None
 
 

@@ -6,8 +6,16 @@ from opjax.io._headers import LEVELS, TIMES
 from opjax.io._sheets import is_error_value
 from opjax.io._table import ERROR_VALUE, Table
 
-_OF_AN_EXPIRY = ("spot", "spot_bid", "spot_ask", "forward", "future", "rate", "discount")
-_OF_AN_EXPIRY += ("dividend_yield",)  # type: ignore[assignment]
+_OF_AN_EXPIRY = (
+    "spot",
+    "spot_bid",
+    "spot_ask",
+    "forward",
+    "future",
+    "rate",
+    "discount",
+    "dividend_yield",
+)
 _HINTS = ("last_trade", "underlying", "root", "moneyness")  # a quote is whole without them
 
 

@@ -12,37 +12,41 @@ from opjax.io._sheets import Cell, as_cell
 ROLES = {
     "expiry": "expiry expiration expirationdate expirydate expdate exdate exp maturity "
     "maturitydate expiredate tenor term months weeks expirymonths maturitymonths expirydt "
-    "expirdate expires expirations expiries",
+    "expirdate expires expirations expiries xprydt matdt lasttradedateorcontractmonth",
     "years": "years yearfrac yearfraction t ttm tte tau timetomaturity timetoexpiry "
     "timetoexpiration expiryyears maturityyears",
     "days": "days dte daystoexpiry daystoexpiration daystomaturity expirydays maturitydays",
     "strike": "strike strikes strikeprice k exerciseprice moneyness strikepct strikepercent "
-    "strikepr implstrike kf forwardmoneyness fwdmoneyness",
+    "strikepr implstrike strkpx strkpric kf forwardmoneyness fwdmoneyness",
     "delta": "delta calldelta putdelta pillar",
-    "kind": "kind optiontype opttype callput putcall cp cpflag right type side optiontyp pc",
+    "kind": "kind optiontype opttype callput putcall cp cpflag right type side optiontyp pc optntp",
     "symbol": "contractsymbol optionsymbol occsymbol symbol contractname contract option",
     "bid": "bid bidprice bestbid",
     "ask": "ask askprice bestask offer bestoffer",
-    "price": "price mid midprice mark optionprice premium settle settlement midpoint settlepr",
+    "price": "price mid midprice mark optionprice premium settle settlement midpoint settlepr "
+    "sttlmpric",
     "vol": "impliedvol impliedvolatility iv implvol implvolatility impvol ivol midiv midvol "
     "marketvol volatility sigma vol volpct ivpct volpercent impliedvolpct markiv",
     "last": "last lastprice lastsale close ltp lasttradedprice",
     "spot": "spot spotprice s0 s underlyingprice underlyinglast stockprice underlyingmid "
-    "underlyingclose underlyingvalue underlyingpx activeunderlyingprice indexprice indexlevel",
+    "underlyingclose underlyingvalue underlyingpx activeunderlyingprice indexprice indexlevel "
+    "underlyingsettle undprice undpx undlprice undrlygpric",
     "spot_bid": "underlyingbid",
     "spot_ask": "underlyingask",
-    "forward": "forward forwardprice fwd f impfwd impliedforward impliedfwd outright",
+    "forward": "forward forwardprice fwd f impfwd impliedforward impliedfwd outright atmfwd "
+    "atmforward fwdlevel forwardlevel",
     "future": "future futures fut underlyingfuture futurescontract futurecontract futuressymbol "
-    "futuresymbol futuressettle futuresettle",
+    "futuresymbol futuressettle futuresettle futuresettlement futuressettlement futlast",
     "rate": "rate riskfreerate interestrate zerorate r riskfree domesticrate rd",
     "discount": "discount discountfactor discfactor df",
     "dividend_yield": "dividendyield divyield q yield foreignrate",
     "date": "date valuationdate valdate quotedate asof asofdate tradedate datadate",
     "last_trade": "lasttradedate lasttradetime",
     "underlying": "underlying underlyingsymbol ticker underlyingticker underlier stock "
-    "stocksymbol actsymbol asset pair ccypair currencypair secid",
+    "stocksymbol actsymbol tckrsymb pair ccypair currencypair secid",
     "root": "root optionroot",
-    "exercise": "exercisestyle exercisetype exercise style optionstyle exstyle",
+    "exercise": "exercisestyle exercisetype exercise style optionstyle exstyle extype ae "
+    "american isamerican european iseuropean",
     "morning": "amsettlement amsettled ampm",
 }
 """The headers of each role, best first, as `key` spells them."""
@@ -59,6 +63,7 @@ _PREFIX = re.compile(r"^(?:px|best|nbbo|option|opt|market|mkt|closing|eod)")
 _SUFFIX = re.compile(r"(?:price|px|eod|close|usdt?|usdc|eur|gbp|chf|jpy|inr|btc|eth|\d{4})$")
 _QUALIFIED = (*LEVELS, "strike", "spot", "spot_bid", "spot_ask", "forward", "future")
 _SNAPSHOT = re.compile(r"(?:eod|(?:[01]\d|2[0-3])[0-5]\d)$")
+_ANY_BID = re.compile(r"(?:close|last|final)?(bid|ask|offer)(?:quote|px|price|at|\d+|[ap]m|et)*")
 _SECOND_BEST = 100  # added to a rank
 _SIDE_FIRST = (re.compile(r"(call|put|c|p)s?(.+)"), re.compile(r"([cp])e(.+)"))
 _SIDE_LAST = re.compile(r"(.+?)[\W_]*(call|put|(?<=[\W_])[cp]e?)s?[)\]]?")
@@ -74,8 +79,12 @@ class Meaning(NamedTuple):
 
 
 def spelling(header: Cell) -> str:
-    """Lower case, without enclosing brackets or what pandas adds to a repeated or blank one."""
-    text = re.sub(r"(?<=[^\d.])\.\d{1,2}$|_[xy]$|^unnamed: \d+$", "", str(header).lower())
+    """Lower case, without enclosing brackets or what a frame adds to a repeated or blank one."""
+    text = re.sub(
+        r"(?<=[^\d.])\.(?:\.\.)?\d{1,2}$|_[xy]$|_duplicated_\d+$|^unnamed: \d+$",
+        "",
+        str(header).lower(),
+    )
     return found[1] if (found := re.fullmatch(r"[\[<]([^\[\]]*)[\]>]", text)) else text
 
 
@@ -97,12 +106,15 @@ def _unqualified(name: str) -> Meaning:
             if role in _QUALIFIED and (len(core) > 2 or core == "iv"):
                 return Meaning(role, rank + _SECOND_BEST, "", snapshot)
         name = _SUFFIX.sub("", name)
-    return Meaning()
+    found = _ANY_BID.fullmatch(name)
+    return Meaning(_RANKS[found[1]][0], 2 * _SECOND_BEST, "", snapshot) if found else Meaning()
 
 
 @functools.lru_cache(4096)
 def meaning(header: Cell) -> Meaning:
-    if len(text := spelling(header)) > 80 or re.search(r": *[-+]?\d", text):
+    if len(text := spelling(header)) > 80 or re.search(
+        r"\D: *[-+]?\d|(?:fwd|forward).*(?:pip|point|pts)", text
+    ):
         return Meaning()
     if text == "price~":  # Barchart's name for the underlying's price
         return Meaning("spot", _SECOND_BEST)

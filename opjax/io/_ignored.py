@@ -9,6 +9,7 @@ import numpy as np
 
 from opjax.calibration._parity_lines import parity_lines
 from opjax.io._headers import key
+from opjax.io._listed import underlying_of
 from opjax.io._numbers import is_number
 from opjax.io._sheets import Cell
 from opjax.io._snapshots import FEWEST_ROWS, options_in, tells_apart
@@ -74,6 +75,12 @@ def _are_apart(cells: list[Cell], found: dict[str, Column]) -> bool:
     return bool(gaps.size and abs(np.median(gaps)) > _FORWARD_GAP)
 
 
+def _are_tickers(header: str, names: list[str]) -> bool:
+    is_named = re.fullmatch("name|sym|product|index|und|undl|security|instrument|ric", key(header))
+    are_short = all(re.fullmatch(r"[\^$.]?[A-Za-z]\w{0,6}", name) for name in names)
+    return bool(is_named and are_short and len({underlying_of(n.upper()) for n in names}) > 1)
+
+
 def warn_of_groups(table: Table, found: dict[str, Column]) -> None:
     """Of an ignored column that splits the rows into chains of their own."""
     for header, cells in table.ignored.items():
@@ -81,7 +88,8 @@ def warn_of_groups(table: Table, found: dict[str, Column]) -> None:
         if not 1 < len(sizes) <= _MOST_GROUPS or min(sizes.values()) < FEWEST_ROWS:
             continue
         is_text = not any(map(is_number, sizes))
-        if tells_apart(options_in(table), cells) or (is_text and _are_apart(cells, found)):
+        is_split = tells_apart(options_in(table), cells) or (is_text and _are_apart(cells, found))
+        if is_split or (is_text and _are_tickers(header, [*map(str, sizes)])):
             listed = ", ".join(sorted(str(cell)[:20] for cell in sizes)[:5])
             warnings.warn(
                 f"the ignored column {header!r} splits the rows into {len(sizes)} chains "

@@ -5,7 +5,8 @@ from collections.abc import Mapping
 from opjax.errors import LimitError, OpjaxError
 from opjax.io._chains import SAMPLE_ROWS, chain_table
 from opjax.io._columns import meanings
-from opjax.io._grids import grid_table, heads_grid, with_axis_first
+from opjax.io._grid_headers import heads_grid, with_axis_first, with_one_header
+from opjax.io._grids import grid_table
 from opjax.io._headers import TIMES, Meaning, meaning, named_columns, spelling
 from opjax.io._numbers import is_number
 from opjax.io._sheets import Row, Sheet
@@ -66,7 +67,7 @@ def find_table(sheet: Sheet, mapping: Mapping[str, str] | None) -> Table:
     last = closest if len(roles) > 1 and roles & {"bid", "price", "last", "kind"} else len(rows)
     for at, row in enumerate(rows[: last + 1]):
         is_data = _has_options(roles) and at > closest and row.cells[0] == rows[closest].cells[0]
-        grid = with_axis_first(sheet, at)
+        grid = with_axis_first(with_one_header(sheet, at), at)
         if not is_data and heads_grid(grid.rows[at], grid.rows[at + 1 : at + 1 + SAMPLE_ROWS]):
             return grid_table(grid, checked(at), names)
     if _has_options(roles):  # a title or the user may yet give the expiry

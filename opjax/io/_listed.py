@@ -28,6 +28,8 @@ _PARTS = {
     "y": r"(?P<year>\d\d)",
     "m": r"(?P<month>\d\d)",
     "d": r"(?P<day>\d\d)",
+    "m_d": r"(?P<month>\d\d?)/(?P<day>\d\d?)",
+    "named": r"(?P<day>\d\d?)(?P<name>[A-Z]{3})",
     "side": "(?P<side>[CP])",
     "strike": r"(?P<strike>\d+(?:\.\d+)?)",
 }
@@ -41,8 +43,8 @@ _FORMS = [
         (r"^\.{root}{y}{m}{d}{side}{strike}$", "OCC"),  # thinkorswim
         (r"^{root} +{y}{m}{d}{side}\d{{3,7}}$", "OCC"),  # OptionMetrics, with a column of strikes
         (r"^\$?{root}\|20{y}{m}{d}\|{strike}(?P<weekly>W)?{side}$", "vendor"),  # Barchart
-        (r"^{root} US {m}/{d}/{y} {side}{strike}(?: EQUITY| INDEX)?$", "OCC"),  # Bloomberg
-        (r"^{root}(?:_USD[CT])?-(?P<day>\d\d?)(?P<name>[A-Z]{{3}}){y}-{strike}-{side}$", "coin"),
+        (r"^{root}(?: US)? {m_d}/{y} {side}{strike}(?: EQUITY| INDEX)?$", "Bloomberg"),
+        (r"^{root}(?:_USD[CT])?-{named}{y}-{strike}-{side}(?:-USDT)?$", "coin"),
         (r"^{root}(?:-USD)?-{y}{m}{d}-{strike}-{side}$", "coin"),
     )
 ]
@@ -117,6 +119,8 @@ def parse_symbol(cell: Cell) -> Symbol | None:
     text = cell.upper()
     for form, market in _FORMS:
         if found := form.search(text):
+            if market == "Bloomberg" and " US " not in text and not is_index(found["root"]):
+                return None  # of any country, and so of either style
             try:
                 return _symbol(found.groupdict(), market)
             except ValueError:

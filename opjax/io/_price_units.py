@@ -10,7 +10,8 @@ from opjax.io._table import Table
 from opjax.io._terms import Column
 
 _PRICES = ("bid", "ask", "price")
-_LEAST_VOL = 0.002  # at the money; a price that gives less is in some other unit
+# At the money, of anything and of a coin. A price that gives less is in some other unit.
+_LEAST_VOL, _LEAST_COIN_VOL = 0.002, 0.1
 
 
 def _forwards(found: dict[str, Column], lines: Lines, spot: float | None) -> Column:
@@ -23,17 +24,18 @@ def _forwards(found: dict[str, Column], lines: Lines, spot: float | None) -> Col
     return np.where(np.isnan(stated), forward, stated)
 
 
-def _are_tiny(found: dict[str, Column], forward: Column) -> bool:
+def _are_tiny(found: dict[str, Column], forward: Column, least_vol: float) -> bool:
     """Whether even the dearest quote near the money is next to nothing beside the forward."""
-    price, years = found.get("ask", found.get("price")), np.maximum(found["expiry"], 1e-4)
-    is_near = (np.abs(found["strike"] / forward - 1) < 0.1) & (price > 0)  # type: ignore[operator]
+    price, years = found["ask" if "ask" in found else "price"], np.maximum(found["expiry"], 1e-4)
+    is_near = (np.abs(found["strike"] / forward - 1) < 0.1) & (price > 0)
     vols = (price / forward * np.sqrt(2 * np.pi / years))[is_near]
-    return bool(vols.size and vols.max() < _LEAST_VOL)
+    return bool(vols.size and vols.max() < least_vol)
 
 
 def _evident_unit(found: dict[str, Column], lines: Lines, forward: Column, is_coin: bool) -> str:
     is_per_unit = lines.are_per_unit and lines.slope < (0.7 if is_coin else 0.05)
-    if is_per_unit or (is_coin and not lines.times.size and _are_tiny(found, forward)):
+    is_tiny_coin = is_coin and not lines.times.size and _are_tiny(found, forward, _LEAST_COIN_VOL)
+    if is_per_unit or is_tiny_coin:
         if not is_coin:
             warnings.warn(
                 "by put-call parity, prices are in units of the underlying, and are read so; set "
@@ -52,7 +54,7 @@ def _evident_unit(found: dict[str, Column], lines: Lines, forward: Column, is_co
             "are in different units. Set `strike_unit` to 'thousandths', 'percent' or 'ratio', or "
             "`price_unit` to 'cents' or 'coin'; or rescale a column"
         )
-    if not lines.times.size and _are_tiny(found, forward):
+    if not lines.times.size and _are_tiny(found, forward, _LEAST_VOL):
         raise OpjaxError(
             "prices near the money are next to nothing beside the strikes. If they are in units "
             "of the underlying, set `price_unit` to 'coin'; if they are right, to 'currency'"

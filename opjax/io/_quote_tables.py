@@ -13,6 +13,7 @@ from opjax.io import _snapshots, _terms, _units
 from opjax.io._delta_quotes import by_delta
 from opjax.io._dividends import read_dividends
 from opjax.io._error_values import drop_error_values, ignore_failed_levels
+from opjax.io._futures import underlying_in
 from opjax.io._headers import LEVELS
 from opjax.io._ignored import warn_of_better_sources, warn_of_delta_convention, warn_of_groups
 from opjax.io._listed import VOL_INDICES, parse_symbol
@@ -21,8 +22,7 @@ from opjax.io._quote_options import QuoteOptions
 from opjax.io._table import Table
 from opjax.io._terms import Column
 from opjax.io._titles import title_stamp
-from opjax.io._underlying import exercise_of, is_coin, name_of, underlying_in
-from opjax.io._words import style_of
+from opjax.io._underlying import exercise_of, is_coin, name_of, styles_in
 from opjax.market import Curve
 
 
@@ -60,7 +60,7 @@ def _ignore_unused(table: Table, options: QuoteOptions) -> None:
     if options.dividend_yield is not None:
         table.ignore("dividend_yield", "forward")
     if options.exercise is not None and "exercise" in table:
-        styles = [style_of(cell) for cell in table.columns["exercise"]]
+        styles = styles_in(table)
         if options.exercise in styles:
             table.keep([style in (options.exercise, None) for style in styles], "other_exercise")
         table.ignore("exercise")
@@ -69,7 +69,7 @@ def _ignore_unused(table: Table, options: QuoteOptions) -> None:
 def _one_snapshot(table: Table, options: QuoteOptions) -> datetime.datetime | None:
     """Keep one moment's rows, and return the valuation time if the user or that choice sets it."""
     now = options.date
-    _snapshots.find_dates(table, bool(now) or "last_trade" in table or bool(title_stamp(table)))
+    _snapshots.find_dates(table, "last_trade" in table or (not now and bool(title_stamp(table))))
     _snapshots.keep_one_day(table, now)
     stated = _terms.valuation_moment(table) if now and "date" in table else now
     if stated and stated.date() != now.date():
@@ -148,7 +148,7 @@ def chain_of(table: Table, options: QuoteOptions) -> Chain:
     lines = parity_lines(found)
     unit = options.strike_unit or _units.evident_strike_unit(table, symbols, lines, is_on_coin)
     scale = 1e-3 if unit == "thousandths" else 1.0
-    underlying = underlying_in(table, options.spot, found["expiry"], lines, scale)
+    underlying = underlying_in(table, options, found["expiry"], lines, scale, is_on_coin)
     if underlying.forward is not None:
         found["forward"] = underlying.forward
     spot = underlying.spot or _units.spot_by_moneyness(table)
@@ -167,7 +167,7 @@ def chain_of(table: Table, options: QuoteOptions) -> Chain:
     chain.dividends = read_dividends(options.dividends, now, options.day_first, found["expiry"])
     chain.time = now.time() if now and is_dated else None
     chain.on_futures = underlying.on_futures or name in VOL_INDICES
-    chain.is_exercise_assumed = told_by == "assumed"
+    chain.is_exercise_assumed = told_by == "assumed" and not is_on_coin
     if "delta" in found:
         chain.delta_type = table.units["delta"] = options.delta_type or "spot"
         chain.atm_type = options.atm_type or ("forward" if is_at_forward else "straddle")

@@ -35,6 +35,11 @@ _ERROR_VALUE = re.compile(
     r"|err:\d{3}",
     re.I,
 )
+# A formula without its result. One whose result is empty text has the type "str".
+_BARE_FORMULA = re.compile(
+    rb'<c(?![^>]*t="str")[^>]*+>\s*+<f[^>]*+>(?:[^<]*+</f>)?\s*+(?:<v ?/>|<v></v>)?\s*+</c>'
+)
+_UNCALCULATED = "#FORMULA NOT CALCULATED!"
 _DELIMITERS = "\t;|,"  # the comma comes last because it also appears within numbers
 
 
@@ -157,23 +162,47 @@ def text_sheet(text: str, *, verbatim: bool = False, delimiter: str | None = Non
     return Sheet("", rows, delimiter)
 
 
+def _with_formulas(sheets: list[Sheet], data: bytes, verbatim: bool) -> list[Sheet]:
+    """A formula that was saved without its result is no blank, but its text or an error."""
+    import openpyxl
+
+    filled = []
+    with warnings.catch_warnings(action="ignore"):
+        book = openpyxl.load_workbook(io.BytesIO(data), read_only=True)
+        for sheet in sheets:
+            page, rows = book[sheet.name], dict(sheet.rows)
+            page.reset_dimensions()
+            formulas = (cell for line in page.iter_rows() for cell in line if cell.data_type == "f")
+            for formula in formulas:
+                cells, at = rows.setdefault(formula.row, []), formula.column - 1
+                cells += [""] * (at + 1 - len(cells))
+                if cells[at] == "":
+                    text = getattr(formula.value, "text", str(formula.value))
+                    cells[at] = text if verbatim else _UNCALCULATED
+            filled.append(sheet._replace(rows=[Row(*pair) for pair in sorted(rows.items())]))
+    return filled
+
+
 def _from_workbook(data: bytes, read: Reader) -> list[Sheet]:
     import openpyxl
 
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            if sum(member.file_size for member in archive.infolist()) > MAX_FILE_BYTES:
+            members = archive.infolist()
+            if sum(member.file_size for member in members) > MAX_FILE_BYTES:
                 raise LimitError(
                     f"the workbook unpacks to over the limit of {MAX_FILE_BYTES // 2**20} MiB; "
                     "save the one sheet alone"
                 )
+            pages = (own for own in members if own.filename.startswith("xl/worksheets/"))
+            has_formulas = any(_BARE_FORMULA.search(archive.read(page)) for page in pages)
         with warnings.catch_warnings(action="ignore"):
             book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
             sheets = []
             for page in book.worksheets:
                 page.reset_dimensions()  # Some writers state a wrong extent, which would cut rows.
                 sheets.append(Sheet(page.title, _rows(page.iter_rows(values_only=True), read)))
-            return sheets
+        return _with_formulas(sheets, data, read is _as_written) if has_formulas else sheets
     except OpjaxError:
         raise
     except Exception as error:  # A damaged workbook fails with almost any type of error.

@@ -3,6 +3,7 @@
 import collections
 import dataclasses
 import datetime
+import itertools
 import math
 import re
 import warnings
@@ -12,35 +13,45 @@ from opjax.dates.clock import CLOSE, close_unless_timed
 from opjax.errors import OpjaxError
 from opjax.io._dates import is_date
 from opjax.io._headers import TIMES, key
+from opjax.io._listed import parse_symbol
 from opjax.io._numbers import is_number
 from opjax.io._sheets import Cell, is_error_value
 from opjax.io._table import Table
 
-_STAMP = re.compile(r"date|time|stamp|snap|asof|^day$|^dt$|^ts$|^cob$|observ|captur|session")
-_OTHER_DATE = re.compile(
-    r"last|list|issue|creat|first|start|settle|deliver|div|^ex(?!port|tract)|earn|matur|pay|value"
+# Headers that name the time of the quotes; that may do so; and that more likely mean another date.
+_SNAPSHOT = re.compile(
+    r"(?:quote|price|pricing|snap|snapshot|asof|business|biz|obs|observation|market|creation|trad)"
+    r"(?:date|day|dt|time|datetime|timestamp|ts|readtime|unixtime)|snapshot|asof|cob|captured(?:at)?"
 )
+_STAMP = re.compile(r"(?:day|dt|time|datetime|timestamp|ts)(?:utc|et|event)?")
+_OTHER_DATE = re.compile(r"last|list|issue|first|start|settle|deliver|div|exp|earn|matur|pay|trade")
+_WEEK = datetime.timedelta(7)
 FEWEST_ROWS = 4  # of a day or an underlying
 _REPEATS = 0.05  # the share of rows that repeat another's option, beyond which it is no accident
 
 
 def options_in(table: Table) -> list[tuple[Cell, ...]]:
     roles = ("symbol", "strike", "delta", "kind", "root", "morning", "deliverable", "exercise")
-    time = next((role for role in ("expiry", "years", "days") if role in table), "")
+    time = next((role for role in ("expiry", "years", "days", "tenor") if role in table), "")
     columns = [table.columns[role] for role in (time, *roles) if role in table]
     return list(zip(*columns, strict=True)) or [()] * len(table.row_numbers)
 
 
 def tells_apart(options: Sequence[tuple], cells: Sequence[object]) -> bool:
     """Whether many options come more than once, with different `cells`."""
-    return len(set(zip(options, cells, strict=True))) > len(set(options)) + max(
-        2, _REPEATS * len(options)
-    )
+    repeats = len(set(zip(options, cells, strict=True))) - len(set(options))
+    return repeats > max(2, _REPEATS * len(options))
+
+
+def _expiries(table: Table) -> Sequence[object]:
+    role = next((role for role in (*TIMES, "tenor") if role in table), None)
+    if role is None and "symbol" in table:
+        return [getattr(parse_symbol(cell), "expiry", "") for cell in table.columns["symbol"]]
+    return table.columns[role] if role else [""] * len(table.row_numbers)
 
 
 def is_one_to_an_expiry(table: Table, cells: Sequence[object]) -> bool:
-    role = next((role for role in TIMES if role in table), None)
-    expiries = table.columns[role] if role else [""] * len(cells)
+    expiries = _expiries(table)
     return len(set(zip(expiries, cells, strict=True))) == len(set(expiries))
 
 
@@ -48,10 +59,11 @@ def _moments(table: Table, header: str) -> list[datetime.datetime | None] | None
     """An ignored column's dates, if it may be the time of the quotes."""
     cells, name = table.ignored[header], key(header)
     probes = [cell for cell in cells[:: len(cells) // 8 + 1] if cell and not is_error_value(cell)]
-    if not probes or _OTHER_DATE.search(name) or not all(map(is_date, probes)):
+    if not probes or not all(map(is_date, probes)):
         return None
     is_figures = is_number(probes[0]) and not re.fullmatch(r"20\d{6}(\.0)?", str(probes[0]))
-    if is_figures and not _STAMP.search(name):  # volumes and ids pass for serial dates
+    if is_figures and not re.search("date|time|stamp|snap|asof|^(?:day|dt|ts|cob)", name):
+        # Volumes and ids pass for serial dates.
         return None
     cells = [cell if is_date(cell) else "" for cell in cells] if len(set(cells)) < 1000 else cells
     alone = dataclasses.replace(table, columns=table.columns | {"date": cells})
@@ -66,30 +78,46 @@ def _moments(table: Table, header: str) -> list[datetime.datetime | None] | None
         return None
 
 
-def find_dates(table: Table, is_dated: bool) -> None:
-    """Make an ignored column the `date` if it tells snapshots apart, or if nothing else dates them.
+def _are_days_of_quotes(table: Table, header: str, days: list[datetime.date | None]) -> bool:
+    """For a column with several days but no option twice. Warns if it is in doubt.
 
-    Days of like size, or with the same options, are snapshots. Others may be last trades.
+    Snapshots come one after the other. Last trades are scattered, and days of delivery far apart.
     """
+    name, distinct = key(header), sorted(set(filter(None, days)))
+    expiries, is_other = len(set(_expiries(table))), bool(_OTHER_DATE.search(name))
+    if _SNAPSHOT.fullmatch(name):
+        return True
+    if is_one_to_an_expiry(table, days):
+        if distinct[-1] - distinct[0] > _WEEK or (is_other and len(distinct) == expiries):
+            return False
+    elif sum(1 for _ in itertools.groupby(days)) > len(distinct) * expiries:
+        if is_other:
+            return False
+    elif not is_other and min(collections.Counter(days).values()) >= FEWEST_ROWS:
+        return True
+    warnings.warn(
+        f"column {header!r} has {len(distinct)} dates, from {distinct[0]} to {distinct[-1]}, and "
+        "is ignored. If they are the days of the quotes, name it as `date` in `columns`",
+        stacklevel=6,
+    )
+    return False
+
+
+def find_dates(table: Table, is_dated: bool) -> None:
+    """Make an ignored column the `date` if it tells snapshots apart, or alone dates the quotes."""
     for header in list(table.ignored) if "date" not in table.named else ():
         if (moments := _moments(table, header)) is None:
             continue
-        days = collections.Counter(moment.date() for moment in moments if moment)
-        is_stamp, fewest = bool(_STAMP.search(key(header))), min(days.values(), default=0)
+        days, name = [moment and moment.date() for moment in moments], key(header)
         dates = table.columns.get("date") or [""] * len(moments)
-        repeats = tells_apart([*zip(options_in(table), dates, strict=True)], moments)
-        follows_expiry = is_one_to_an_expiry(table, moments) and not is_stamp
-        is_mixed = len(days) > 1 and "date" not in table and not follows_expiry
-        is_even = fewest >= max(FEWEST_ROWS, max(days.values(), default=0) / 4)
-        is_only = len(days) == 1 and is_stamp and not is_dated and "date" not in table
-        if repeats or is_only or (is_mixed and is_even):
+        is_date_column = tells_apart([*zip(options_in(table), dates, strict=True)], moments)
+        if not is_date_column and "date" not in table:
+            if len(set(filter(None, days))) > 1:
+                is_date_column = _are_days_of_quotes(table, header, days)
+            elif not (is_dated or "days" in table or "years" in table):
+                is_date_column = bool(_SNAPSHOT.fullmatch(name) or _STAMP.fullmatch(name))
+        if is_date_column:
             table.adopt(header, "date")
-        elif is_mixed:
-            warnings.warn(
-                f"column {header!r} has {len(days)} dates, from {min(days)} to {max(days)}, and is "
-                "ignored. If they are the days of the quotes, name it as `date` in `columns`",
-                stacklevel=4,
-            )
     if "date" not in table and "expiry" in table and "days" in table:
         _date_by_days_to_go(table)
 

@@ -16,7 +16,7 @@ from opjax.io._numbers import is_number
 from opjax.io._sheets import Cell
 from opjax.io._table import Table
 from opjax.io._titles import listed_root, title_stamp
-from opjax.io._words import side_of
+from opjax.io._words import is_true, side_of
 
 Column = Float[np.ndarray, " rows"]
 Symbols = list[Symbol | None]
@@ -24,7 +24,6 @@ Symbols = list[Symbol | None]
 MAX_YEARS = 100
 
 _SAME_EXPIRY = 0.6 / 365  # the hour of settlement moves an expiry by less
-_MORNING = ("am", "1", "1.0", "true", "y", "yes")
 
 
 def valuation_moment(table: Table, has_us_symbols: bool = False) -> datetime.datetime | None:
@@ -93,7 +92,7 @@ def _with_hours(
     for day, hour, root in set(terms):
         if day and is_bare(day):
             is_usual = hour == "" and settles_in_morning(str(root).upper(), day.date())
-            if is_usual or str(hour).lower() in _MORNING:
+            if is_usual or is_true(hour) or str(hour).upper() == "AM":
                 timed[day, hour, root] = datetime.datetime.combine(day.date(), OPEN)
     return [timed.get(own, own[0]) for own in terms]
 

@@ -59,4 +59,4 @@ def title_stamp(table: Table) -> datetime.datetime | None:
 def listed_root(table: Table) -> str | None:
     """The symbol in the title of a US broker's download."""
     found = _THINKORSWIM.search(title_text(table))
-    return found[1].upper().lstrip("$") if found else None
+    return found[1].upper().lstrip("$").removesuffix(".X") if found else None

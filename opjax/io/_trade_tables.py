@@ -11,6 +11,7 @@ from opjax.io._book_fields import names_contract
 from opjax.io._book_rows import (
     first_header,
     hides_row,
+    id_form,
     is_blank,
     is_commented_out,
     is_dated_title,
@@ -50,9 +51,10 @@ def _body_entries(
             for column in own.columns
             if column.path
         }
+    id_forms = {id_form(row.cells[0]) for kind, row, _ in found if kind == "trade"}
     for kind, row, header in found:
         place, first = f"{prefix}row {row.number}", header.columns[0].path
-        if kind == "trade" and is_commented_out(row.cells, header):
+        if kind == "trade" and is_commented_out(row.cells, header, id_forms):
             kind = "comment"
             reading.doubt("a trade that is commented out is not priced", place)
         if kind == "trade" or hides_row(row.cells):

@@ -92,6 +92,8 @@ def strikes(
         return {}
     if table.marks_percent("strike") or table.has_percent_signs("strike"):
         unit = "ratio"
+    is_offset = unit == "ratio" and "vol" in found and (strike < 0).any()
+    strike = strike + is_offset
     words = f"{table.headers['strike']}\n{table.corner}\n{title_text(table) if unit else ''}"
     if unit in (None, "percent", "ratio") and _OF_FORWARD.search(words) and "vol" in found:
         is_percent = unit == "percent" or (unit is None and np.nanmedian(strike) > 10)
@@ -107,6 +109,13 @@ def strikes(
     if unit in ("percent", "ratio"):
         if spot is None:
             raise OpjaxError("strikes are relative to spot, which is not stated; give `spot`")
+        middle = np.nanmedian(strike) / (100 if unit == "percent" else 1)
+        if not 0.3 < middle < 3:
+            raise OpjaxError(
+                f"strikes are read as {middle:.3g} times spot or so; give them as prices, or as "
+                "percent of spot with 100 at the money, and check `strike_unit`"
+            )
+        table.units["strike"] += ", from 0 at the money" * bool(is_offset)
         strike = strike * spot / (100 if unit == "percent" else 1)
     elif unit == "thousandths":
         strike = strike / 1000
@@ -144,13 +153,13 @@ def vols(table: Table, unit: str | None) -> Column:
                 f"the header {table.headers['vol']!r} says percent, but vols are near "
                 f"{100 * typical:g}; set `vol_unit` to 'decimal' or 'percent'"
             )
-    if unit is None and "delta" in table and typical > 2:  # as currencies are quoted
-        unit = "percent"
-    if not marked and unit is None and 2 < typical < 5:
+    # Currencies have vols of a few percent, and pegged ones of about one.
+    low, high = (0.5, 2) if "delta" in table else (2, 5)
+    if not marked and unit is None and low < typical < high:
         raise OpjaxError(
             f"vols near {typical:g} could be decimals or percent; set `vol_unit` to one of those"
         )
-    is_percent = unit == "percent" or (unit is None and typical >= 5)
+    is_percent = unit == "percent" or (unit is None and typical >= high)
     table.units["vol"] = "percent" if marked or is_percent else "decimal"
     if is_percent and not marked:
         vol = vol / 100

@@ -10,13 +10,15 @@ _SIDES |= dict.fromkeys(["put", "puts", "p", "pe"], -1.0)
 _STYLES = dict.fromkeys(["american", "amer", "a", "am", "us"], "american")
 _STYLES |= dict.fromkeys(["european", "euro", "eur", "e", "eu"], "european")
 _PILLARS = {
-    "atm": "atmf?|atmdns|dns|straddle|atthemoney",
+    "atm": "atmf?|atmdns|atmstraddle|dns|straddle|atthemoney",
     "call": "c|calls?",
     "put": "p|puts?",
     "reversal": "rr|r|riskreversals?|riskrev",
     "butterfly": "bf|b|fly|bfly|butterfly|butterflies|str|strangle|smilestrangle",
 }
-_DELTA = r"(\d\d?|0\.\d\d?)(?:delta|d|\u03b4|\u2206)?"
+_FLAGS = dict.fromkeys(["1", "1.0", "true", "y", "yes"], True)
+_FLAGS |= dict.fromkeys(["0", "0.0", "false", "n", "no"], False)
+_DELTA = r"d?(\d\d?|0\.\d\d?)(?:delta|d|\u03b4|\u2206)?"
 
 
 class Pillar(NamedTuple):
@@ -36,13 +38,20 @@ def style_of(cell: Cell) -> str | None:
     return _STYLES.get(re.sub(r"[\s_-]*style$|\.$", "", str(cell).lower()))
 
 
+def is_flag(cell: Cell) -> bool:
+    return str(cell).lower() in _FLAGS
+
+
+def is_true(cell: Cell) -> bool:
+    return _FLAGS.get(str(cell).lower(), False)
+
+
 def pillar_of(cell: Cell) -> Pillar | None:
     """What a label such as ATM, 25D RR, BF10 or 10-delta put stands for."""
     if not isinstance(cell, str) or len(cell) > 40:
         return None
-    text = re.sub(
-        r"[(\[].*[)\]]|[\s_%-]|(?:implied)?vol(?:atility|s)?|\biv\b|mid", "", cell.lower()
-    )
+    text = re.sub(r"(?<=call|.put) [a-z]{3}$(?<!bid|ask)|\(\D*\)|\[\D*\]|\biv\b", "", cell.lower())
+    text = re.sub(r"[\s_%/()-]|\.(?!\d)|(?:implied)?vol(?:atility|s)?|mid", "", text)
     quote = found[0] if (found := re.search("bid|ask", text)) else ""
     text = text.replace(quote, "")
     if re.fullmatch(_PILLARS["atm"], text):

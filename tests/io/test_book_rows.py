@@ -47,6 +47,12 @@ def test_ids_are_kept_as_written(write, is_first):
     assert is_first == any("ids that start with # are read" in w for w in reading.warnings)
 
 
+def test_a_trade_that_is_commented_out_stays_out(write):
+    trades, reading = read(write(HEADER, f"T1,{TERMS}", f"# T2,{TERMS}", f"#T3,{TERMS}"))
+    assert ids(trades) == ["T1", "#T3"] and reading.passed_over == {"comment": 1}
+    assert any("commented out" in warning for warning in reading.warnings)
+
+
 @pytest.mark.parametrize("place", range(4))
 @pytest.mark.parametrize(
     "comment",

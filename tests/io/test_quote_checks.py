@@ -7,6 +7,7 @@ import re
 
 import jax
 import numpy as np
+import openpyxl
 import pytest
 import QuantLib as ql
 
@@ -432,3 +433,87 @@ def test_limits_come_before_the_cells_are_made(read, monkeypatch):
 def test_a_bad_option_is_named(read, option):
     with pytest.raises(OpjaxError, match=f"`{next(iter(option))}`"):
         read(table(W), date=W.today, **option)
+
+
+@pytest.mark.parametrize("form", ["{}3", "{}_1", "{}...7", "{}_duplicated_0", "{} (2)"])
+def test_a_repeated_header_may_be_renamed_by_any_program(read, form):
+    rows, options, _ = layouts.renamed_by_pandas(W)
+    rows[0][-2:] = form.format("Bid"), form.format("Ask")
+    assert_is(read(rows, **options), W)
+
+
+@pytest.mark.parametrize("form", ["close_{}", "{}_15:45", "{}1Price", "PX_{}", "{} (USD)"])
+def test_bids_in_any_spelling_come_before_a_stale_close(read, form):
+    rows = table(W, {"close": layouts.stale, "CVOL": lambda o, k: 7})
+    rows[0][3:5] = form.format("bid"), form.format("ask")
+    assert_is(read(rows, date=W.today), W)
+
+
+def test_other_dates_are_not_taken_for_the_quotes(read):
+    def earlier(option, kind):
+        return W.today - datetime.timedelta((kind == "P") + int(option.strike) % 3)
+
+    with pytest.warns(UserWarning, match=r"'Time' has . dates"):
+        assert_is(read(table(W, {"Time": earlier}), date=W.today), W)
+    with pytest.raises(OpjaxError, match="give `date`"):
+        read(table(W, {"record_date": lambda o, k: W.today - datetime.timedelta(20)}))
+    assert_is(read(table(W, {"delivery": lambda o, k: o.end}), date=W.today), W)
+    rows = [["Date:", W.today], *table(W), ["Date:", NEXT_DAY.today], *table(NEXT_DAY)]
+    assert_is(read(rows, date=NEXT_DAY.today), NEXT_DAY)
+
+
+def test_one_future_is_known_by_its_name(read):
+    def is_read(option, kind):
+        return kind == "P" and option.end == FUTURES.ends[2]
+
+    rows = table(
+        FUTURES, {"underlying": lambda o, k: "CLF4", "und_px": lambda o, k: o.forward}, is_read
+    )
+    quotes = read(rows, date=FUTURES.today, rate=FUTURES.rate)
+    assert_is(quotes, FUTURES._replace(options=FUTURES.at(FUTURES.ends[2])))
+
+
+def test_a_cheap_coin_is_not_taken_for_dollars(read):
+    w = world(2, curve=0.05, spot=21.0)
+    rows, options, _ = layouts.coin(w)
+    kept = [row for row, own in zip(rows[1:], w.both(), strict=True) if out_of_the_money(*own)]
+    assert_is(read([rows[0], *kept], **options), w)
+
+
+def test_a_rate_a_few_points_off_is_compared_with_parity(read):
+    rows = scaled(scaled(table(W), [3], 0.98), [4], 1.02)
+    with pytest.warns(UserWarning, match=f"parity implies {W.rate:.1%}"):
+        read(rows, date=W.today, rate=W.rate - 0.025)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Tenor,Fwd,-10%,+0%,+10%\n6M,1010,22,20,19\n1Y,1020,22,20,19",
+        "Tenor,ATMF,90% (900),100% (1000),110% (1100)\n6M,1010,22,20,19\n1Y,1020,22,20,19",
+        "Tenor,Fwd,90,100,110\n6M,1010,22,20,19\n,,900,1000,1100\n1Y,1020,22,20,19\n,,900,1000,1100",
+        "110%,100%,90%,Fwd,Tenor\n19,20,22,1010,6M\n19,20,22,1020,1Y",
+    ],
+)
+def test_grids_state_their_strikes_in_many_ways(read, text):
+    quotes = read(text, spot=1000.0, rate=0.03)
+    np.testing.assert_allclose(quotes.strike, [900, 1000, 1100] * 2)
+    np.testing.assert_allclose(quotes.vol, [0.22, 0.2, 0.19] * 2)
+    np.testing.assert_allclose(quotes.forward, np.repeat([1010, 1020], 3))
+
+
+def test_currency_sheets_with_two_rows_of_headers_or_a_peg(read):
+    market = dict(spot=1.1, rate=0.03, dividend_yield=0.01)
+    text = "Exp,ATM,,25D R/R,,BF (25D),\n,Bid,Ask,Bid,Ask,Bid,Ask\n6M,7,9,-2,0,0,1\n1Y,7,9,-2,0,0,1"
+    np.testing.assert_allclose(read(text, **market).vol[:3], [0.09, 0.08, 0.08])
+    with pytest.raises(OpjaxError, match="`vol_unit`"):
+        read("Tenor,ATM,25RR,25BF\n6M,1.2,-0.4,0.2\n1Y,1.4,-0.4,0.2", **market)
+
+
+def test_a_formula_without_its_result_is_no_blank(tmp_path):
+    book = openpyxl.Workbook()
+    for row in (["T", "K", "IV", "r"], [1, 90, 0.2, "=1/20"], [1, 110, 0.2, "=1/20"]):
+        book.active.append(row)
+    book.save(tmp_path / "quotes.xlsx")
+    with pytest.raises(OpjaxError, match="column 'r': '#FORMULA NOT CALCULATED"):
+        ox.read_quotes(tmp_path / "quotes.xlsx", spot=100.0)
