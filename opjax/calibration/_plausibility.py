@@ -16,9 +16,11 @@ _STALE_SPOT = 0.003
 _SHORTEST = 0.04  # years; over less, a rate is mostly noise
 _VOL_GAP = 0.005  # between calls and puts, that matters
 _MANY = 1 / 3  # of the expiries or quotes: more than staleness explains
-_BEND_OF_SPREAD = 0.25  # mids lean within their spreads by less
+# Mids of real European chains bend too: by less than this in vol, or than this share of their
+# spreads, which is larger within a month of expiry.
+_BEND_IN_VOL, _BEND_OF_SPREAD, _SHORT_BEND_OF_SPREAD = 0.0035, 0.5, 3.0
 _RATE_GAP = 0.02  # more than funding spreads explain
-_LEAST_BEND = 1e-4  # of the forward, which is more than rounding to a tick gives
+_ROUNDING = 1e-4  # of the strike, to a tick
 
 
 def _warn(message: str) -> None:
@@ -30,19 +32,16 @@ def _vega(forward: Column, discount: Column, expiry: Column) -> Column:
     return forward * discount * np.sqrt(expiry / (2 * np.pi))
 
 
-def _bend(pairs: Pairs, forward: float) -> float:
+def _bend(pairs: Pairs, time: float, vega: float) -> float:
     """1 or -1 if call less put curves with strike beyond its noise, which parity forbids."""
     if pairs.strike.size < 5:
         return 0.0
     offset = (pairs.strike - pairs.strike.mean()) / (np.ptp(pairs.strike) / 2)
     gap = pairs.call - pairs.put
     fitted, covariance = np.polyfit(offset, gap, 2, w=1 / pairs.noise, cov=True)
+    share = _BEND_OF_SPREAD if time > 1 / 12 else _SHORT_BEND_OF_SPREAD
     least = np.max(
-        [
-            3 * covariance[0, 0] ** 0.5,
-            _BEND_OF_SPREAD * np.median(pairs.noise),
-            _LEAST_BEND * forward,
-        ]
+        [3 * covariance[0, 0] ** 0.5, share * np.median(pairs.noise), _BEND_IN_VOL * vega]
     )
     return float(np.sign(fitted[0])) if abs(fitted[0]) > least else 0.0
 
@@ -76,7 +75,7 @@ def _rate_fault(chain: Chain, carry: Carry, pairs: dict[int, Pairs]) -> str | No
 def _puts_stop_at_exercise_value(chain: Chain, carry: Carry) -> bool:
     """European puts fall below it, by the interest on the strike."""
     ask = chain["ask"] if "ask" in chain else chain["price"]
-    value, rounding = chain["strike"] - carry.spot, _LEAST_BEND * chain["strike"]
+    value, rounding = chain["strike"] - carry.spot, _ROUNDING * chain["strike"]
     slack = ask - chain["price"] + rounding
     held = chain["discount"] * (chain["strike"] - chain["forward"])
     could_fall = (chain["side"] < 0) & (value > 0) & (value - held > 4 * slack)
@@ -86,7 +85,8 @@ def _puts_stop_at_exercise_value(chain: Chain, carry: Carry) -> bool:
 
 
 def _sign_of_early_exercise(chain: Chain, carry: Carry, pairs: dict[int, Pairs]) -> str | None:
-    bends = [_bend(own, carry.forward[at]) for at, own in pairs.items()]
+    vegas = _vega(carry.forward, carry.discount, carry.times)
+    bends = [_bend(own, carry.times[at], vegas[at]) for at, own in pairs.items()]
     if bends and max(bends.count(1), bends.count(-1)) >= _MANY * len(bends):
         return "call less put is not linear in strike"
     if _puts_stop_at_exercise_value(chain, carry):

@@ -94,10 +94,16 @@ def _with_expiries_down(
     ], corner
 
 
+def _starts_count(cell: Cell) -> bool:
+    """Whether a column without a header may be a frame's index."""
+    return str(cell) in ("0", "1", "0.0", "1.0")
+
+
 def _is_unknown(line: Line, names: dict[str, Meaning]) -> bool:
     """Whether a column of numbers has a header without a role, which may be a misspelt label."""
     (header, _), (cell, _) = line[0], line[-1]
-    return header != "" and is_number(cell) and not any(_roles(header, names))
+    is_index = header == "" and _starts_count(line[1][0])
+    return is_number(cell) and not is_index and not any(_roles(header, names))
 
 
 def _size(cells: list[Cell]) -> float:
@@ -205,7 +211,7 @@ def grid_table(sheet: Sheet, at: int, names: dict[str, Meaning]) -> Table:
     table = Table(columns, headers, numbers, titles, sheet.delimiter, sources=sources)
     for place in (at for at in others if at not in points):
         cells = table.ignored[str(labels[place])] = [line[place][0] for line, *_ in quoted]
-        is_index = labels[place] == "" and str(cells[0]) in ("0", "1", "0.0", "1.0")
+        is_index = labels[place] == "" and _starts_count(cells[0])
         _warn_of_unread(labels[place], cells, columns["vol"], is_index)
     table.labels = [str(labels[at]) for at in range(len(labels)) if at not in points]
     table.corner, table.named = str(labels[0]), {own.role for own in names.values()}
