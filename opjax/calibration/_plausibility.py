@@ -10,8 +10,9 @@ from opjax.calibration._chain import Chain, Column
 from opjax.calibration._parity import Pairs
 from opjax.errors import OpjaxError
 
-_RATES, _YIELDS, _VOLS = (-0.02, 0.3), (-0.25, 0.3), (0.01, 3.0)  # what is believed in silence
+_RATES, _YIELDS, _VOLS = (-0.02, 0.3), (-0.25, 0.5), (0.01, 3.0)  # what is believed in silence
 _LEAST_CARRY = -0.01  # a lower rate or yield has more likely been pulled down by early exercise
+_USUAL_RATE = 0.025  # from which a negative yield is more likely a cost of carry
 _STALE_SPOT = 0.003
 _SHORTEST = 0.04  # years; over less, a rate is mostly noise
 _VOL_GAP = 0.005  # between calls and puts, that matters
@@ -99,7 +100,7 @@ def _sign_of_early_exercise(chain: Chain, carry: Carry, pairs: dict[int, Pairs])
     if (rate := np.median(carry.rates[is_long])) < least:
         return f"parity implies a rate of {rate:.1%}"
     is_grown = carry.yields * carry.times < np.minimum(least * carry.times, -_STALE_SPOT)
-    if not chain.on_futures and is_grown[is_long].mean() > 0.5:
+    if not chain.on_futures and rate < _USUAL_RATE and is_grown[is_long].mean() > 0.5:
         return f"parity implies a yield of {np.median(carry.yields[is_long]):.1%}"
     return None
 
