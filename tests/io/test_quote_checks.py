@@ -159,6 +159,7 @@ def test_american_quotes_are_known_by_any_mark(read, extra):
     assert_is(quotes, STOCK, atol=2e-3)
 
 
+@pytest.mark.validate
 def test_cash_dividends_leave_the_rate_of_an_american_chain_near_its_own(read):
     today, rate = ql.Date(24, 1, 2024), 0.05
     ql.Settings.instance().evaluationDate = today

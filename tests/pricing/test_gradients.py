@@ -141,6 +141,7 @@ def test_theta_of_a_floored_cliquet_equals_quadrature():
     assert theta == pytest.approx((exact(1e-3) - exact(-1e-3)) / 2e-3, rel=5e-3)
 
 
+@pytest.mark.validate
 def test_greeks_across_a_trigger_are_smooth_and_converge():
     note, model = CONTRACTS["Autocallable"], ox.BlackScholes(0.2)
     points = np.linspace(100, 110, 41)

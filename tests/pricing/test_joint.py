@@ -101,9 +101,8 @@ def test_a_worst_of_on_one_asset_is_the_autocallable(name, monitoring):
     assert abs(result.price - alone.price) < min(1e-4, 3 * (result.error + alone.error))
 
 
-@pytest.mark.parametrize(
-    "name", ["local vol", *(pytest.param(n, marks=validate) for n in ("Heston", "Merton"))]
-)
+@validate
+@pytest.mark.parametrize("name", ["local vol", "Heston", "Merton"])
 def test_any_one_asset_of_a_basket_keeps_its_own_law_of_paths(name):
     note = worst_of([100.0, 1e-3])  # the second asset is never the worst
     alone = ox.evaluate(MODELS[name], on_one_asset(note), ox.Market(97.0, RATE))

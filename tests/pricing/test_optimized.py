@@ -17,7 +17,7 @@ METHODS = {
     "credit swap": ("CreditPool", "Tranche", lambda model: model.recovery),
     "cancellation": ("CreditPool", "Cancellable", lambda model: model.recovery),
 }
-SLOW = {"basket", "cancellation"}
+SLOW = {"basket", "cancellation", "joint lattice", "credit swap"}
 
 
 @pytest.mark.parametrize(

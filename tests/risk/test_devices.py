@@ -39,7 +39,7 @@ def test_two_hosts_of_two_devices():
 
 
 @pytest.mark.parametrize(
-    "names", [["BlackScholes", "Heston"], pytest.param([], marks=pytest.mark.validate, id="all")]
+    "names", [["BlackScholes"], pytest.param([], marks=pytest.mark.validate, id="all")]
 )
 def test_within_a_users_own_shard_map(names):
     command = [sys.executable, "-m", "tests.risk.shard_map_program", *names]
