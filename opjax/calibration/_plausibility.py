@@ -62,9 +62,11 @@ def _own_rates(carry: Carry, pairs: dict[int, Pairs]) -> Float[np.ndarray, "expi
 
 def _rate_fault(chain: Chain, carry: Carry, pairs: dict[int, Pairs]) -> str | None:
     """A rate that is given, against the slope of parity, which American quotes do not keep."""
+    if "rate" not in chain or chain.exercise == "american":
+        return None
     times, used, own, errors = _own_rates(carry, pairs).T
     is_off = np.abs(own - used) > np.maximum(_RATE_GAP, 4 * errors)
-    if "rate" not in chain or chain.exercise == "american" or 2 * is_off.sum() <= is_off.size:
+    if 2 * is_off.sum() <= is_off.size:
         return None
     at = np.flatnonzero(is_off)[-1]
     return (
@@ -92,10 +94,9 @@ def _sign_of_early_exercise(chain: Chain, carry: Carry, pairs: dict[int, Pairs])
         return "call less put is not linear in strike"
     if _puts_stop_at_exercise_value(chain, carry):
         return "deep puts are worth just their exercise value"
-    is_long = carry.times > _SHORTEST
-    errors = _own_rates(carry, pairs)[:, 3]
-    if "rate" in chain or not errors.size:
+    if "rate" in chain or not (errors := _own_rates(carry, pairs)[:, 3]).size:
         return None
+    is_long = carry.times > _SHORTEST
     least = _LEAST_CARRY - 2 * errors.min()
     if (rate := np.median(carry.rates[is_long])) < least:
         return f"parity implies a rate of {rate:.1%}"

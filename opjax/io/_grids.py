@@ -94,15 +94,14 @@ def _with_expiries_down(
     ], corner
 
 
-def _starts_count(cell: Cell) -> bool:
-    """Whether a column without a header may be a frame's index."""
-    return str(cell) in ("0", "1", "0.0", "1.0")
+def _is_frame_index(header: Cell, first: Cell) -> bool:
+    return header == "" and str(first) in ("0", "1", "0.0", "1.0")
 
 
 def _is_unknown(line: Line, names: dict[str, Meaning]) -> bool:
     """Whether a column of numbers has a header without a role, which may be a misspelt label."""
     (header, _), (cell, _) = line[0], line[-1]
-    is_index = header == "" and _starts_count(line[1][0])
+    is_index = _is_frame_index(header, line[1][0])
     return is_number(cell) and not is_index and not any(_roles(header, names))
 
 
@@ -111,9 +110,11 @@ def _size(cells: list[Cell]) -> float:
     return statistics.median([abs(number) for number in numbers if number] or [0.0])
 
 
-def _warn_of_unread(header: Cell, cells: list[Cell], vols: list[Cell], is_index: bool) -> None:
+def _warn_of_unread(header: Cell, cells: list[Cell], vols: list[Cell]) -> None:
+    if _is_frame_index(header, cells[0]):
+        return
     is_like_vols = _size(vols) / 2 < _size(cells) < 2 * _size(vols) and not meaning(header).role
-    if not is_index and (is_like_vols or (header == "" and any(map(is_label, cells[:1000])))):
+    if is_like_vols or (header == "" and any(map(is_label, cells[:1000]))):
         warnings.warn(
             f"the grid's values under {str(header)[:40]!r}, such as {max(cells, key=bool)}, are "
             "ignored; label them with a strike, a delta, an expiry or a role such as 'forward'",
@@ -211,8 +212,7 @@ def grid_table(sheet: Sheet, at: int, names: dict[str, Meaning]) -> Table:
     table = Table(columns, headers, numbers, titles, sheet.delimiter, sources=sources)
     for place in (at for at in others if at not in points):
         cells = table.ignored[str(labels[place])] = [line[place][0] for line, *_ in quoted]
-        is_index = labels[place] == "" and _starts_count(cells[0])
-        _warn_of_unread(labels[place], cells, columns["vol"], is_index)
+        _warn_of_unread(labels[place], cells, columns["vol"])
     table.labels = [str(labels[at]) for at in range(len(labels)) if at not in points]
     table.corner, table.named = str(labels[0]), {own.role for own in names.values()}
     table.layout = f"a grid of vols by {axis}"

@@ -44,11 +44,8 @@ def thinned_chance(model, trigger, needed, window):
     )
 
 
-@pytest.mark.parametrize(
-    ("needed", "window"),
-    [(20, 30), (15, 30), (15, 20)],
-)
 @pytest.mark.validate
+@pytest.mark.parametrize(("needed", "window"), [(20, 30), (15, 30), (15, 20)])
 def test_a_long_window_is_near_simulation(needed, window):
     for vol, trigger in [(0.3, 130.0), (0.3, 110.0), (0.3, 100.0), (0.5, 120.0)]:
         model = ox.BlackScholes(vol)
